@@ -1,0 +1,7 @@
+"""Type aliases shared by every package."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]

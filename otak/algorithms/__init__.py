@@ -1,0 +1,1 @@
+"""One loop, and one short file for each method."""

@@ -1,0 +1,1 @@
+"""``python -m otak.benchmark`` makes every table of the manual again."""

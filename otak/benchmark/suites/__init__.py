@@ -1,0 +1,1 @@
+"""One module for each table; each has a function ``main(options)``."""

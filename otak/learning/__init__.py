@@ -1,0 +1,1 @@
+"""Learning functions, batch selection and error estimates: arrays in, arrays out."""

@@ -1,0 +1,33 @@
+"""Predicting on a large population, without the points whose sign is settled."""
+
+import numpy as np
+
+from otak._types import Array
+from otak.surrogates.surrogate import Surrogate
+
+_LONGEST_WAIT = 8
+
+
+class Screen:
+    """Means and standard deviations on a population; between full passes, only the open rows.
+
+    `mean` and `sd` are stale outside `rows`. Ask for a full pass before any decision to stop.
+    """
+
+    def __init__(self, u: Array) -> None:
+        self.u = u
+        self.mean, self.sd = np.empty(0), np.empty(0)
+        self.rows = np.empty(0, dtype=int)
+        self.is_full = False
+        self._updates = self._next_full = 0
+
+    def update(self, surrogate: Surrogate, settled_beyond: float, full: bool = False) -> None:
+        self.is_full = full or self._updates >= self._next_full
+        self._updates += 1
+        if not self.is_full:
+            self.mean[self.rows], self.sd[self.rows] = surrogate.predict(self.u[self.rows])
+            return
+        self.mean, self.sd = surrogate.predict(self.u)
+        self.rows = np.flatnonzero(np.abs(self.mean) / settled_beyond < self.sd)
+        # Early surrogates change the most, so early passes come closer together.
+        self._next_full = self._updates + min(self._updates // 4, _LONGEST_WAIT)

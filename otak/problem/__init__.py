@@ -1,0 +1,1 @@
+"""From an OpenTURNS event to components, limits and the standard space."""

@@ -1,0 +1,1 @@
+"""Weighted populations and designs in the standard space."""

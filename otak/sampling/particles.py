@@ -1,0 +1,46 @@
+"""Particles that walk down to the failure domain of a cheap function."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from otak._types import Array
+
+_KEPT = 0.15
+SMALLEST_PROBABILITY = 1e-17
+
+
+def descend_particles(
+    margin: Callable[[Array], Array],
+    dimension: int,
+    rng: np.random.Generator,
+    size: int = 1000,
+    moves: int = 4,
+) -> tuple[Array, float, bool]:
+    """Subset simulation (Au and Beck, 2001) with Crank-Nicolson moves.
+
+    Returns standard normal points given ``margin <= level``, a rough probability of that set, and
+    whether the level came down to 0. A plateau or a vanishing probability keeps it above.
+    """
+    u = rng.standard_normal((size, dimension))
+    values, probability, step = margin(u), 1.0, 0.6
+    while True:
+        level = max(float(np.quantile(values, _KEPT, method="lower")), 0.0)
+        inside = np.flatnonzero(values <= level)
+        if level > 0 and len(inside) > size / 2:  # a plateau: go on with what lies under it
+            inside = np.flatnonzero(values < level)
+            if not len(inside):
+                return u, probability, False
+            level = max(float(values[inside].max()), 0.0)
+        probability *= len(inside) / size
+        rows = np.resize(rng.permutation(inside), size)
+        u, values = u[rows], values[rows]
+        for _ in range(moves):
+            steps = np.minimum(step * np.exp(0.5 * rng.standard_normal((size, 1))), 1.0)
+            proposal = np.sqrt(1 - steps**2) * u + steps * rng.standard_normal(u.shape)
+            proposed = margin(proposal)
+            accept = proposed <= level
+            u[accept], values[accept] = proposal[accept], proposed[accept]
+            step = min(step * np.exp(accept.mean() - 0.4), 1.0)
+        if level == 0.0 or probability < SMALLEST_PROBABILITY:
+            return u, probability, level == 0.0

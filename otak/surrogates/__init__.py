@@ -1,0 +1,1 @@
+"""Kriging, support vector regression and the compiled kernels."""

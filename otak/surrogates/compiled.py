@@ -1,0 +1,96 @@
+"""The compiled kernel loops. They release the GIL, and vectorise along contiguous rows."""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from otak._types import Array
+
+# The families of radial correlation, by their smoothness.
+MATERN_32, MATERN_52, SQUARED_EXPONENTIAL = 1.5, 2.5, math.inf
+
+# No reassociation: it would undo the two-step range reduction of the exponential.
+_compile = numba.njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")
+_inline = numba.njit(inline="always", fastmath={"contract"}, error_model="numpy")
+
+_TAYLOR = tuple(1.0 / math.factorial(k) for k in range(12, -1, -1))
+
+
+@intrinsic
+def _from_bits(context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(numba.float64))
+
+    return numba.float64(numba.int64), generate
+
+
+@_inline
+def _decay(t: float) -> float:
+    """``exp(-t)`` for ``t >= 0``. Unlike the C library's, it vectorises."""
+    x = -min(t, 300.0)  # far enough from underflow that products stay normal numbers
+    k = np.floor(x * 1.4426950408889634 + 0.5)
+    r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10
+    c = _TAYLOR
+    p = ((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]
+    p = ((((p * r + c[6]) * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]
+    p = (p * r + c[11]) * r + c[12]
+    return p * _from_bits((np.int64(np.int32(k)) + 1023) << 52)  # type: ignore[call-arg]
+
+
+@_inline
+def _squared_distances(point: Array, columns: Array, row: Array) -> None:
+    row[:] = 0.0
+    for k in range(len(point)):
+        centre, column = point[k], columns[k]
+        for j in range(len(row)):
+            row[j] += (column[j] - centre) ** 2
+
+
+@_inline
+def _correlate(row: Array, smoothness: float) -> None:
+    if smoothness == MATERN_32:
+        for j in range(len(row)):
+            t = np.sqrt(3.0 * row[j])
+            row[j] = (1.0 + t) * _decay(t)
+    elif smoothness == MATERN_52:
+        for j in range(len(row)):
+            t = np.sqrt(5.0 * row[j])
+            row[j] = (1.0 + t + t * t * (1.0 / 3.0)) * _decay(t)
+    else:
+        for j in range(len(row)):
+            row[j] = _decay(0.5 * row[j])
+
+
+@_compile
+def radial(points: Array, columns: Array, smoothness: float) -> Array:
+    """Correlations between scaled `points` (n, d) and the scaled points in `columns` (d, m)."""
+    out = np.empty((len(points), columns.shape[1]))
+    for i in range(len(points)):
+        _squared_distances(points[i], columns, out[i])
+        _correlate(out[i], smoothness)
+    return out
+
+
+@_compile
+def radial_with_slope(points: Array, columns: Array, smoothness: float) -> tuple[Array, Array]:
+    """The correlations of `radial`, and ``-2 dk / d(r^2)``, which their gradients are made of."""
+    out = np.empty((len(points), columns.shape[1]))
+    slopes = np.empty_like(out)
+    for i in range(len(points)):
+        row, slope = out[i], slopes[i]
+        _squared_distances(points[i], columns, row)
+        if smoothness == MATERN_32:
+            for j in range(len(row)):
+                slope[j] = 3.0 * _decay(np.sqrt(3.0 * row[j]))
+        elif smoothness == MATERN_52:
+            for j in range(len(row)):
+                t = np.sqrt(5.0 * row[j])
+                slope[j] = (5.0 / 3.0) * (1.0 + t) * _decay(t)
+        else:
+            for j in range(len(row)):
+                slope[j] = _decay(0.5 * row[j])
+        _correlate(row, smoothness)
+    return out, slopes

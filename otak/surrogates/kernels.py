@@ -1,0 +1,41 @@
+"""Correlation functions and trends of a Gaussian process."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from otak._types import Array
+from otak.surrogates.compiled import radial
+
+Trend = Callable[[Array], Array]
+
+
+def constant_trend(u: Array) -> Array:
+    return np.ones((len(u), 1))
+
+
+class Kernel(Protocol):
+    """A covariance, up to the variance of the process."""
+
+    def against(self, points: Array) -> Callable[[Array], Array]:
+        """The function from u to the matrix of shape (len(points), len(u))."""
+
+    def diagonal(self, u: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class RadialKernel:
+    """Matern 3/2, 5/2 or squared exponential of the scaled distance, as in OpenTURNS."""
+
+    smoothness: float
+    scales: Array
+
+    def against(self, points: Array) -> Callable[[Array], Array]:
+        scaled = np.ascontiguousarray(points / self.scales)
+        inverse = 1.0 / self.scales[:, None]
+        return lambda u: radial(scaled, np.multiply(u.T, inverse, order="C"), self.smoothness)
+
+    def diagonal(self, u: Array) -> Array:
+        return np.ones(len(u))

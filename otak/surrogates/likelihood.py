@@ -1,0 +1,100 @@
+"""The restricted likelihood of a Gaussian process, and the search for its length scales."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas, lapack
+from scipy.optimize import minimize
+
+from otak._types import Array
+from otak.surrogates.compiled import radial_with_slope
+from otak.surrogates.gaussian_process import factorise, orthonormalise
+
+SCALE_BOUNDS = (np.log(0.02), np.log(500.0))
+_PRIOR_SCALE, _PRIOR_SPREAD = np.log(3.0), 2.0
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Minus the log restricted likelihood, with trend and variance profiled out.
+
+    Its differential is ``sum(by_matrix * dK) / 2 + by_values @ dy``.
+    """
+
+    cost: float
+    by_matrix: Array
+    by_values: Array
+
+
+def restricted_likelihood(
+    matrix: Array, nugget: float | Array, trend: Array, values: Array
+) -> Likelihood:
+    factor, _ = factorise(matrix, nugget)
+    white = lapack.dtrtrs(factor, np.column_stack([values, trend]), lower=True)[0]
+    basis, _, log_volume = orthonormalise(white[:, 1:])
+    residual = white[:, 0] - basis @ (basis.T @ white[:, 0])
+    freedom = max(len(values) - basis.shape[1], 1)
+    variance = max(residual @ residual / freedom, 1e-30)
+    cost = freedom / 2 * np.log(variance) + np.log(np.diagonal(factor)).sum() + log_volume
+    back = np.column_stack([residual / np.sqrt(variance), basis])
+    back = lapack.dtrtrs(factor, back, lower=True, trans=1)[0]
+    half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    half = blas.dsyrk(-1.0, back, beta=1.0, c=half, lower=True, overwrite_c=True)
+    by_matrix = half + half.T
+    by_matrix[np.diag_indices(len(values))] /= 2
+    return Likelihood(float(cost), by_matrix, back[:, 0] / np.sqrt(variance))
+
+
+def by_coordinates(scaled: Array, by_matrix: Array, slope: Array) -> Array:
+    """Gradient of the cost with respect to the scaled design, for a radial kernel."""
+    pull = by_matrix * slope
+    np.fill_diagonal(pull, 0.0)
+    return pull @ scaled - pull.sum(axis=1)[:, None] * scaled
+
+
+def descend(
+    objective: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    bounds: Sequence[tuple[float, float]],
+    steps: int = 60,
+) -> tuple[float, Array]:
+    """Minimise from `start`; a hundredth of a unit of log likelihood is not worth a step."""
+    start = np.clip(start, *np.transpose(bounds))
+    first, slope = objective(start)
+    # The optimiser's first move is the whole gradient, which would jump to a bound.
+    unit = 1.0 / np.sqrt(max(1.0, float(np.linalg.norm(slope))))
+
+    def shifted(point: Array) -> tuple[float, Array]:
+        cost, gradient = objective(start + unit * point) if point.any() else (first, slope)
+        return cost - first - 1e4, unit * gradient  # the shift makes `ftol` absolute
+
+    box = (np.array(bounds) - start[:, None]) / unit
+    options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-6, "gtol": 0.02 * unit, "maxls": 6}
+    found = minimize(
+        shifted, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=box, options=options
+    )
+    return float(found.fun) + first + 1e4, start + unit * found.x
+
+
+def fit_scales(
+    u: Array,
+    values: Array,
+    smoothness: float,
+    trend: Array,
+    nugget: float,
+    starts: Sequence[Array],
+) -> Array:
+    """The most likely length scales, under a weak prior that settles what the data leave open."""
+    values = values / (np.max(np.abs(values)) or 1.0)
+
+    def objective(log_scales: Array) -> tuple[float, Array]:
+        scaled = np.ascontiguousarray(u / np.exp(log_scales))
+        matrix, slope = radial_with_slope(scaled, np.ascontiguousarray(scaled.T), smoothness)
+        likelihood = restricted_likelihood(matrix, nugget, trend, values)
+        gradient = -np.sum(by_coordinates(scaled, likelihood.by_matrix, slope) * scaled, axis=0)
+        prior = (log_scales - _PRIOR_SCALE) / _PRIOR_SPREAD
+        return likelihood.cost + prior @ prior / 2, gradient + prior / _PRIOR_SPREAD
+
+    found = [descend(objective, np.log(start), [SCALE_BOUNDS] * u.shape[1]) for start in starts]
+    return np.exp(min(found, key=lambda pair: pair[0])[1])
