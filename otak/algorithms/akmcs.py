@@ -1,6 +1,5 @@
 """AK-MCS."""
 
-
 from otak.algorithms.base import Algorithm
 from otak.algorithms.monte_carlo import GrowingPopulation, spread_design
 from otak.algorithms.refinement import refine

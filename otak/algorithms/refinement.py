@@ -45,7 +45,9 @@ def refine(
             if screen.is_full or not met:
                 break
         u, mean, sd = population.u[rows], screen.mean[rows], screen.sd[rows]
-        error = surrogate_variance(process, u, population.weights[rows], mean, sd, study.rng)
+        # A Kriging that is still learning understates its error, and a limit may stop the run here.
+        doubt = sd if met else 3 * sd
+        error = surrogate_variance(process, u, population.weights[rows], mean, doubt, study.rng)
         estimate = Estimate.on(population, screen.mean <= 0, error, [process])
         study.report(estimate, populationSize=population.size)
         if met and (g > 0).all() and probes < _PROBES:

@@ -75,14 +75,22 @@ class Study:
         u = self.standard(calls)
         g = read.margin(np.array([c.y[read.output] for c in calls if c.y is not None]))
         inside = ~np.isnan(u).any(axis=1)
-        u, g = u[inside], g[inside]
+        return u[inside], self._untied(g[inside], component)
+
+    def _untied(self, g: Array, component: int) -> Array:
+        """Margins moved so that none lies on a limit, which a surrogate could not hold exactly.
+
+        Outputs on a lattice all move by half its step, and stay as smooth as they were.
+        """
+        shifts = {}
         for limit in self.problem.limits:
-            if limit.component == component and (ties := g == limit.offset).any():
-                # A surrogate cannot hold a value exactly: move ties to the side they belong to.
-                gaps = np.abs(g[~ties] - limit.offset)
-                nudge = min(1e-3 * robust_scale(g), np.min(gaps, initial=np.inf) / 2)
-                g[ties] += limit.sign * (nudge if limit.strict else -nudge)
-        return u, g
+            if limit.component == component and (ties := np.sum(g == limit.offset)):
+                step = np.min(np.diff(np.unique(g)), initial=robust_scale(g))
+                size = step / 2 if ties > 1 else min(step / 2, 1e-3 * robust_scale(g))
+                shifts[limit.offset] = limit.sign * (size if limit.strict else -size)
+        if not shifts:
+            return g
+        return g + np.interp(g, sorted(shifts), [shifts[offset] for offset in sorted(shifts)])
 
     def is_new(self, u: Array, component: int = 0) -> Array:
         """Which of the points `u` the component has not been called at."""

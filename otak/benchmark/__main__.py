@@ -2,12 +2,15 @@
 
 import argparse
 import importlib
+import os
 import pkgutil
 
 import openturns as ot
+from threadpoolctl import threadpool_limits
 
 from otak.benchmark import suites
 from otak.benchmark.runner import Options
+from otak.surrogates.threads import thread_count
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -34,7 +37,9 @@ def main(arguments: list[str] | None = None) -> None:
     if given.first_seed < 0 or any(n is not None and n < 1 for n in (given.seeds, given.threads)):
         parser.error("--seeds and --threads must be at least 1, and --first-seed at least 0")
     if given.threads:
-        ot.TBB.SetThreadsNumber(given.threads)
+        os.environ["OMP_NUM_THREADS"] = str(given.threads)
+    ot.TBB.SetThreadsNumber(thread_count())
+    threadpool_limits(thread_count())
     ot.Log.Show(ot.Log.ERROR)  # the tables count the runs that did not converge
     for name in given.suite or modules:
         print(f"\n## {modules[name].__doc__}\n", flush=True)

@@ -1,16 +1,20 @@
 """OpenTURNS's own active learning, behind the interface that the tables read."""
 
+import numpy as np
 import openturns as ot
 import openturns.experimental as experimental
 
+from otak.algorithms.monte_carlo import spread_design
 from otak.problem.events import read_event
+from otak.sampling.population import draw_seed
 
 AVAILABLE = hasattr(experimental, "ActiveLearningReliabilityAlgorithm")
 
 
 class Peer:
-    """``ActiveLearningReliabilityAlgorithm`` with U and Matern 5/2, from a Latin hypercube.
+    """``ActiveLearningReliabilityAlgorithm`` with U and Matern 5/2, from AKMCS's design.
 
+    From a Latin hypercube it often stops at once, with a probability of 0.
     It is its own result. `simulation` is ``"Monte Carlo"`` or ``"subset"``.
     """
 
@@ -23,7 +27,8 @@ class Peer:
         problem = read_event(self._event)
         inputs = problem.space.distribution
         dimension = inputs.getDimension()
-        x = ot.LHSExperiment(inputs, max(12, dimension + 2)).generate()
+        u = np.random.default_rng(draw_seed()).standard_normal((100_000, dimension))
+        x = ot.Sample(problem.space.to_physical(spread_design(u, max(12, dimension + 2))))
         model = ot.MaternModel(inputs.getStandardDeviation(), 2.5)
         basis = ot.ConstantBasisFactory(dimension).build()
         fitter = ot.GaussianProcessFitter(x, problem.models[0](x), model, basis)
@@ -57,7 +62,7 @@ class Peer:
         return self._result.getProbabilityEstimate()
 
     def getStandardDeviation(self) -> float:
-        return self._result.getStandardDeviation()
+        return max(self._result.getVarianceEstimate(), 0.0) ** 0.5
 
     def getHasConverged(self) -> bool:
         return self._result.getHasConverged()

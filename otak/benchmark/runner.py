@@ -44,7 +44,10 @@ class Row:
 
 @dataclass(frozen=True)
 class Run:
-    """`error`, `half_width` and `variation` are relative."""
+    """`error`, `half_width` and `variation` are relative.
+
+    `seconds` are processor time, all threads added up, which other jobs disturb the least.
+    """
 
     calls: int
     error: float
@@ -70,12 +73,12 @@ def configured(method: type, **settings: Any) -> Callable[[Any], Any]:
 
 def run_once(row: Row, seed: int) -> Run:
     ot.RandomGenerator.SetSeed(seed)
-    start = time.perf_counter()
+    start = time.process_time()
     algorithm = row.build(row.case.event)
     with contextlib.redirect_stderr(io.StringIO()):  # no progress bar inside a table
         algorithm.run()
     result = algorithm.getResult()
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     reference, estimate = row.case.probability, result.getProbabilityEstimate()
     assert reference is not None
     interval = result.getProbabilityConfidenceInterval(0.95)
@@ -149,8 +152,7 @@ def best_time(work: Callable[[], Any], repeats: int = 5) -> float:
     return min(timings)
 
 
-def _measured(threads: int, work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    ot.TBB.SetThreadsNumber(threads)
+def _measured(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     ot.Log.Show(ot.Log.ERROR)
     value = work(*arguments)
     try:
@@ -165,4 +167,4 @@ def _measured(threads: int, work: Callable[..., Any], *arguments: Any) -> tuple[
 def with_peak_memory(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """``work(*arguments)`` in a new process, and that process's peak in MB (on Linux)."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measured, ot.TBB.GetThreadsNumber(), work, *arguments).result()
+        return pool.submit(_measured, work, *arguments).result()

@@ -1,7 +1,8 @@
 """A reliability problem as the methods see it: components, limits and their logic."""
 
+import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import openturns as ot
@@ -68,3 +69,25 @@ class Problem:
     @property
     def is_system(self) -> bool:
         return len(self.limits) > 1
+
+    def storable(self) -> "Problem":
+        """This problem if it can be pickled; else one whose models refuse to be called."""
+        try:
+            pickle.dumps(self.event)
+        except Exception:
+            inputs = ot.RandomVector(self.space.distribution)
+            models = []
+            for model in self.models:
+                absent = ot.PythonFunction(
+                    model.getInputDimension(), model.getOutputDimension(), _absent
+                )
+                absent.setDescription(model.getDescription())
+                models.append(absent)
+            output = ot.CompositeRandomVector(models[0].getMarginal(0), inputs)
+            event = ot.RandomVector(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0))
+            return replace(self, event=event, models=tuple(models))
+        return self
+
+
+def _absent(x: ot.Point) -> ot.Point:
+    raise RuntimeError("The model could not be pickled, and is not part of this stored result.")

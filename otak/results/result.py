@@ -1,6 +1,7 @@
 """The result that every algorithm returns."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,8 @@ class ReliabilityResult(ot.ProbabilitySimulationResult):
         self._record = record
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._record,), {"name": self.getName()}
+        record = replace(self._record, problem=self._record.problem.storable())
+        return type(self), (record,), {"name": self.getName()}
 
     def __setstate__(self, state: dict[str, str]) -> None:
         self.setName(state["name"])
@@ -97,6 +99,15 @@ class ReliabilityResult(ot.ProbabilitySimulationResult):
         """Return the model's raw outputs at :meth:`getInputSample`."""
         calls, read = self._calls(component), self._record.problem.components[component]
         return named_sample([c.y[read.output] for c in calls if c.y is not None], [read.name])
+
+    def getFailedInputSample(self) -> ot.Sample:
+        """Return the physical points at which a call of the model failed."""
+        points = [call.x for call in self._record.calls if call.y is None]
+        return named_sample(points, self._record.problem.input_names)
+
+    def getFailedCallMessages(self) -> list[str]:
+        """Return what went wrong at each point of :meth:`getFailedInputSample`."""
+        return [call.error for call in self._record.calls if call.y is None]
 
     def getHistory(self) -> ot.Sample:
         """Return one row for each step.

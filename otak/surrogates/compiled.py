@@ -16,6 +16,7 @@ MATERN_32, MATERN_52, SQUARED_EXPONENTIAL = 1.5, 2.5, math.inf
 _compile = numba.njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")
 _inline = numba.njit(inline="always", fastmath={"contract"}, error_model="numpy")
 
+_BLOCK_ENTRIES = 24_000
 _TAYLOR = tuple(1.0 / math.factorial(k) for k in range(12, -1, -1))
 
 
@@ -94,3 +95,30 @@ def radial_with_slope(points: Array, columns: Array, smoothness: float) -> tuple
                 slope[j] = _decay(0.5 * row[j])
         _correlate(row, smoothness)
     return out, slopes
+
+
+@_compile
+def radial_products(
+    points: Array, columns: Array, smoothness: float, readers: Array, panels: Array, edges: Array
+) -> tuple[Array, Array]:
+    """``readers @ K`` and the squared column norms of ``L @ K``, where K is `radial`'s matrix.
+
+    K is only ever held in blocks that fit the cache. L is lower triangular: `panels` holds its
+    rows ``edges[i]:edges[i + 1]`` up to the diagonal, one panel after the other.
+    """
+    size, width = columns.shape[1], max(64, _BLOCK_ENTRIES // len(points) // 32 * 32)
+    read, norms = np.empty((len(readers), size)), np.zeros(size)
+    for start in range(0, size, width):
+        stop = min(start + width, size)
+        cross = radial(points, np.ascontiguousarray(columns[:, start:stop]), smoothness)
+        read[:, start:stop] = readers @ cross
+        total, used = norms[start:stop], 0
+        for i in range(len(edges) - 1):
+            height, depth = edges[i + 1] - edges[i], edges[i + 1]
+            white = panels[used : used + height * depth].reshape((height, depth)) @ cross[:depth]
+            used += height * depth
+            for k in range(height):
+                row = white[k]
+                for j in range(len(total)):
+                    total[j] += row[j] * row[j]
+    return read, norms

@@ -1,19 +1,19 @@
 """A Gaussian process conditioned on a design, at given parameters."""
 
-import itertools
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import lapack
 
 from otak._types import Array
-from otak.surrogates.kernels import Kernel, Trend, constant_trend
+from otak.surrogates.compiled import radial_products
+from otak.surrogates.kernels import Kernel, RadialKernel, Trend, constant_trend
 from otak.surrogates.surrogate import Surrogate
 from otak.surrogates.threads import for_blocks
 
 JITTER = 1e-12
-_BLOCK_ENTRIES = 50_000  # a block of correlations and its product stay in the second-level cache
-_PANEL = 48
+_BLOCK_ENTRIES = 500_000
 
 
 def factorise(matrix: Array, nugget: float | Array) -> tuple[Array, float]:
@@ -41,7 +41,8 @@ class GaussianProcess(Surrogate):
     """Universal Kriging of `values` at the points `u`.
 
     `nugget` is relative to `variance`, which is estimated by restricted likelihood if not given.
-    `snap` maps a point to the one at which the process is read.
+    `snap` maps a point to the one at which the process is read. `ridge` gives each coefficient of
+    the trend a centred normal prior of variance ``variance / ridge**2``; 0 leaves it free.
     """
 
     def __init__(
@@ -53,67 +54,77 @@ class GaussianProcess(Surrogate):
         nugget: float | Array = JITTER,
         variance: float | None = None,
         snap: Callable[[Array], Array] | None = None,
+        ridge: Array | None = None,
     ) -> None:
         self.u, self.values, self.kernel, self.trend, self.snap = u, values, kernel, trend, snap
         factor, jitter = factorise(kernel.against(u)(u), nugget)
         self.nugget = nugget + jitter
         self._whiten = np.ascontiguousarray(lapack.dtrtri(factor, lower=True)[0])
-        self._basis, self._mix, _ = orthonormalise(self._whiten @ trend(u))
-        white = self._whiten @ values
-        projected = self._basis.T @ white
-        residual = white - self._basis @ projected
+        # A prior on a coefficient is one more observation, of 0.
+        priors = (
+            np.empty((0, trend(u[:1]).shape[1])) if ridge is None else np.diag(ridge)[ridge > 0]
+        )
+        basis, self._mix, _ = orthonormalise(np.vstack([self._whiten @ trend(u), priors]))
+        white = np.concatenate([self._whiten @ values, np.zeros(len(priors))])
+        projected = basis.T @ white
+        residual = white - basis @ projected
+        self._basis = basis[: len(u)]
         self.coefficients = self._mix @ projected
-        self.weights = self._whiten.T @ residual
-        freedom = max(len(u) - len(projected), 1)
+        self.weights = self._whiten.T @ residual[: len(u)]
+        freedom = max(len(white) - len(projected), 1)
         self.variance = float(residual @ residual) / freedom if variance is None else variance
         # The mean and the trend's share of the variance are read off by one product.
         self._readers = np.vstack([self.weights, self._basis.T @ self._whiten])
         # Panels skip most of the zeros of the triangle.
-        edges = np.linspace(0, len(u), min(len(u) // _PANEL, 5) + 2).astype(int)
-        self._panels = [
-            np.ascontiguousarray(self._whiten[a:b, :b]) for a, b in itertools.pairwise(edges)
-        ]
+        self._edges = np.append(np.arange(0, len(u), 16 * (1 + len(u) // 128)), len(u))
+        self._panels = np.concatenate(
+            [self._whiten[a:b, :b].ravel() for a, b in pairwise(self._edges)]
+        )
 
     def _read_at(self, u: Array) -> Array:
         return u if self.snap is None else self.snap(u)
 
-    def _for_blocks(self, u: Array, work: Callable[[slice, Array, Array], None]) -> None:
-        cross = self.kernel.against(self.u)
+    def _products(self, points: Array, with_variance: bool) -> tuple[Array, Array]:
+        """The readers times the correlations with `points`, and the variance that they explain."""
+        readers = self._readers if with_variance else self._readers[:1]
+        if isinstance(kernel := self.kernel, RadialKernel):
+            design = np.ascontiguousarray(kernel.columns(self.u).T)
+            edges = self._edges if with_variance else self._edges[:1]
+            columns = kernel.columns(points)
+            return radial_products(design, columns, kernel.smoothness, readers, self._panels, edges)
+        cross = kernel.against(self.u)(points)
+        white = self._whiten @ cross if with_variance else cross[:0]
+        return readers @ cross, np.einsum("ij,ij->j", white, white)
 
-        def block(rows: slice) -> None:
-            points = self._read_at(u[rows])
-            work(rows, points, cross(points))
-
-        for_blocks(len(u), max(256, _BLOCK_ENTRIES // len(self.u) // 32 * 32), block)
+    def _block(self) -> int:
+        return int(np.clip(_BLOCK_ENTRIES // len(self.u), 256, 8192))
 
     def mean(self, u: Array) -> Array:
         mean = np.empty(len(u))
 
-        def work(rows: slice, points: Array, cross: Array) -> None:
-            mean[rows] = self.weights @ cross + self.trend(points) @ self.coefficients
+        def work(rows: slice) -> None:
+            points = self._read_at(u[rows])
+            mean[rows] = (
+                self._products(points, False)[0][0] + self.trend(points) @ self.coefficients
+            )
 
-        self._for_blocks(u, work)
+        for_blocks(len(u), self._block(), work)
         return mean
 
     def predict(self, u: Array) -> tuple[Array, Array]:
-        mean, spread = np.empty(len(u)), np.empty(len(u))
+        mean, sd = np.empty(len(u)), np.empty(len(u))
 
-        def work(rows: slice, points: Array, cross: Array) -> None:
-            trend, read = self.trend(points), self._readers @ cross
+        def work(rows: slice) -> None:
+            points = self._read_at(u[rows])
+            trend, (read, explained) = self.trend(points), self._products(points, True)
             mean[rows] = read[0] + trend @ self.coefficients
-            gap = read[1:] - (trend @ self._mix).T
-            left = self.kernel.diagonal(points) + np.einsum("ij,ij->j", gap, gap)
-            for panel in self._panels:
-                white = panel @ cross[: panel.shape[1]]
-                left -= np.einsum("ij,ij->j", white, white)
-            spread[rows] = left
+            gap = read[1:] - self._mix.T @ trend.T
+            left = self.kernel.diagonal(points) + np.einsum("ij,ij->j", gap, gap) - explained
+            # The jitter is not doubt: without it, a design point has no variance left.
+            sd[rows] = np.sqrt(self.variance * np.maximum(left - JITTER, 0.0))
 
-        self._for_blocks(u, work)
-        # The jitter is not doubt: without it, a design point has no variance left.
-        spread -= JITTER
-        np.maximum(spread, 0.0, out=spread)
-        spread *= self.variance
-        return mean, np.sqrt(spread, out=spread)
+        for_blocks(len(u), self._block(), work)
+        return mean, sd
 
     def _factors(self, u: Array) -> tuple[Array, Array, Array]:
         points = self._read_at(u)

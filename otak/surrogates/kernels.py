@@ -31,11 +31,17 @@ class RadialKernel:
 
     smoothness: float
     scales: Array
+    axes: Array | None = None
+    """Columns that replace the axes of the space, one for each scale."""
+
+    def columns(self, u: Array) -> Array:
+        """The scaled points, one to a column."""
+        turned = u.T if self.axes is None else self.axes.T @ u.T
+        return np.multiply(turned, 1.0 / self.scales[:, None], order="C")
 
     def against(self, points: Array) -> Callable[[Array], Array]:
-        scaled = np.ascontiguousarray(points / self.scales)
-        inverse = 1.0 / self.scales[:, None]
-        return lambda u: radial(scaled, np.multiply(u.T, inverse, order="C"), self.smoothness)
+        scaled = np.ascontiguousarray(self.columns(points).T)
+        return lambda u: radial(scaled, self.columns(u), self.smoothness)
 
     def diagonal(self, u: Array) -> Array:
         return np.ones(len(u))

@@ -1,20 +1,24 @@
 """Threads: blocks of rows are shared out, and BLAS is kept from starting its own."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
-import openturns as ot
 from threadpoolctl import ThreadpoolController
 
-_BLOCKS_WORTH_A_THREAD = 8
+_BLOCKS_WORTH_A_THREAD = 2
 
 
 def thread_count() -> int:
-    """OpenTURNS's setting, ``ot.TBB.SetThreadsNumber``, governs otak too."""
-    return max(1, ot.TBB.GetThreadsNumber())
+    """``OMP_NUM_THREADS`` if it is set, as for NumPy; else the cores at hand, 8 at most."""
+    wanted = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    if wanted.isdigit() and int(wanted):
+        return int(wanted)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8)
 
 
 @cache

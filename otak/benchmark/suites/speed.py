@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import openturns as ot
-from threadpoolctl import threadpool_limits
 
 import otak
 from otak.benchmark import peer
@@ -60,16 +59,13 @@ def _sixty_calls(size: int) -> Run:
 
 def main(options: Options) -> None:
     print(f"Threads: {thread_count()}.\n")
-    with threadpool_limits(thread_count()):
-        if options.wants("prediction"):
-            _prediction()
-        rows = [_row(100_000)]
-        if peer.AVAILABLE:
-            label = "OpenTURNS, 100000 points"
-            rows.append(
-                Row(label, rows[0].case, lambda e: peer.Peer(e, "Monte Carlo", 100_000), "", 3)
-            )
-        table(rows, options)
+    if options.wants("prediction"):
+        _prediction()
+    rows = [_row(100_000)]
+    if peer.AVAILABLE:
+        label = "OpenTURNS, 100000 points"
+        rows.append(Row(label, rows[0].case, lambda e: peer.Peer(e, "Monte Carlo", 100_000), "", 3))
+    table(rows, options)
     if options.wants("growth"):
         print()
         for size in (100_000, 1_000_000):

@@ -1,0 +1,7 @@
+"""AdaptiveReliability."""
+
+from otak.algorithms.base import Algorithm
+
+
+class AdaptiveReliability(Algorithm):
+    """Not built yet."""

@@ -1,0 +1,7 @@
+"""AKIS."""
+
+from otak.algorithms.base import Algorithm
+
+
+class AKIS(Algorithm):
+    """Not built yet."""

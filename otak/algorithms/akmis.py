@@ -1,0 +1,7 @@
+"""AKMIS."""
+
+from otak.algorithms.base import Algorithm
+
+
+class AKMIS(Algorithm):
+    """Not built yet."""

@@ -1,0 +1,7 @@
+"""AKSS."""
+
+from otak.algorithms.base import Algorithm
+
+
+class AKSS(Algorithm):
+    """Not built yet."""

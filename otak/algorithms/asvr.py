@@ -1,0 +1,7 @@
+"""ASVR."""
+
+from otak.algorithms.base import Algorithm
+
+
+class ASVR(Algorithm):
+    """Not built yet."""

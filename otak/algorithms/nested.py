@@ -1,0 +1,7 @@
+"""NestedKriging."""
+
+from otak.algorithms.base import Algorithm
+
+
+class NestedKriging(Algorithm):
+    """Not built yet."""

@@ -1,0 +1,7 @@
+"""VbAGP."""
+
+from otak.algorithms.base import Algorithm
+
+
+class VbAGP(Algorithm):
+    """Not built yet."""

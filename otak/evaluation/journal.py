@@ -1,0 +1,6 @@
+"""The journal."""
+
+
+def readJournal(path: str) -> None:
+    """Not built yet."""
+    raise NotImplementedError

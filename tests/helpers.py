@@ -1,0 +1,44 @@
+import numpy as np
+import openturns as ot
+
+
+class Counted:
+    """A model of rows that logs the points that it is called at."""
+
+    def __init__(self, formula, dimension=2, outputs=1):
+        self.points = []
+
+        def rows(x):
+            x = np.array(x)
+            self.points.extend(x)
+            return np.reshape(formula(*x.T), (outputs, -1)).T
+
+        self.function = ot.PythonFunction(dimension, outputs, func_sample=rows)
+
+
+def make_event(model, inputs=2, operator=None, threshold=0.0):
+    """`model` may be a formula of u1, u2..., and `inputs` a number of standard normals."""
+    inputs = ot.Normal(inputs) if isinstance(inputs, int) else inputs
+    if isinstance(model, str):
+        model = ot.SymbolicFunction([f"u{i + 1}" for i in range(inputs.getDimension())], [model])
+    output = ot.CompositeRandomVector(model, ot.RandomVector(inputs))
+    return ot.ThresholdEvent(output, operator or ot.LessOrEqual(), threshold)
+
+
+def configure(algorithm, **settings):
+    for name, value in settings.items():
+        getattr(algorithm, f"set{name}")(value)
+    return algorithm
+
+
+def solve(method, event, **settings):
+    """``solve(otak.AKMCS, event, PopulationSize=1000)`` returns the result."""
+    algorithm = configure(method(event), **settings)
+    algorithm.run()
+    return algorithm.getResult()
+
+
+def assert_holds(result, truth):
+    """Converged, and within four of its own standard deviations: 1 false alarm in 16000."""
+    assert result.getHasConverged(), result.getStatusMessage()
+    assert abs(result.getProbabilityEstimate() - truth) <= 4 * result.getStandardDeviation()
