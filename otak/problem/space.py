@@ -124,7 +124,7 @@ class StandardSpace:
 
     def to_physical(self, u: Array) -> Array:
         """Physical points, finite and inside the support, of shape (n, physical_dimension)."""
-        z = u if self._cholesky is None else u @ self._cholesky.T
+        z = self.correlated(u)
         if self._joint is not None:
             levels = np.clip(ndtr(u), _COPULA_EDGE, 1 - _COPULA_EDGE)
             v = np.array([self._joint.computeSequentialConditionalQuantile(p) for p in levels])
@@ -134,9 +134,22 @@ class StandardSpace:
             else:
                 z = np.nan_to_num(self._marginal_scores(v))
         x = np.tile(self.constants, (len(u), 1))
-        for column, marginal, values in zip(self.random, self._marginals, z.T, strict=True):
-            x[:, column] = marginal.to_physical(values)
+        x[:, self.random] = self.marginal_values(z)
         return x
+
+    @property
+    def has_normal_copula(self) -> bool:
+        return self._joint is None
+
+    def correlated(self, u: Array) -> Array:
+        """Under a normal copula, the normal scores of the marginals."""
+        return u if self._cholesky is None else u @ self._cholesky.T
+
+    def marginal_values(self, z: Array) -> Array:
+        """The inputs that are not constant, from their normal scores."""
+        return np.column_stack(
+            [m.to_physical(values) for m, values in zip(self._marginals, z.T, strict=True)]
+        )
 
     def to_standard(self, x: Array) -> Array:
         """Standard points; a row of NaN for a point that the distribution cannot take."""
@@ -171,7 +184,7 @@ class StandardSpace:
             return u
         if self._joint is not None:
             return self.to_standard(self.to_physical(u))
-        z = u.copy() if self._cholesky is None else u @ self._cholesky.T
+        z = np.array(self.correlated(u))
         for i, marginal in enumerate(self._marginals):
             if isinstance(marginal, _Discrete):
                 z[:, i] = marginal.centres[np.searchsorted(marginal.edges, z[:, i])]

@@ -35,3 +35,15 @@ def directions(size: int, dimension: int, rng: np.random.Generator) -> Array:
     """Independent points of the unit sphere."""
     u = rng.standard_normal((size, dimension))
     return u / np.linalg.norm(u, axis=1, keepdims=True)
+
+
+def shell_design(size: int, dimension: int, rng: np.random.Generator) -> Array:
+    """The origin, a simplex that fixes every slope, then points far from those."""
+    radius = np.sqrt(2.6**2 + 0.8 * max(dimension - 2, 0))
+    corners = np.linalg.svd(np.eye(dimension + 1) - 1 / (dimension + 1))[0][:, :dimension]
+    corners = corners @ np.linalg.qr(rng.standard_normal((dimension, dimension)))[0]
+    corners *= radius / np.linalg.norm(corners, axis=1, keepdims=True)
+    design = np.vstack([np.zeros(dimension), corners])[:size]
+    pool = directions(20 * size + 200, dimension, rng)
+    pool *= radius * rng.uniform(0.3, 1.2, (len(pool), 1))
+    return np.vstack([design, pool[farthest(pool, design, size - len(design))]])

@@ -40,6 +40,8 @@ class Kriging:
     >>> kriging.setFitter("GaussianProcessFitter")
     """
 
+    _prior_spread = 2.0  # of the logarithms of the scales
+
     def __init__(
         self, covarianceModel: ot.CovarianceModel | None = None, basis: ot.Basis | None = None
     ) -> None:
@@ -112,7 +114,7 @@ class KrigingFit:
         self._basis = ot.ConstantBasisFactory(dimension).build() if basis is None else basis
         self._trend = constant_trend if basis is None else bridge.OpenTURNSTrend(basis)
         self._scales = np.array(model.getScale())
-        self._next_restart = 0
+        self._next_restart, self._spread = 0, kriging._prior_spread
         self.minimum_size: int = self._basis.getSize() + 1
 
     def __call__(self, u: Array, g: Array) -> GaussianProcess:
@@ -128,7 +130,9 @@ class KrigingFit:
             # A warm start alone can stay in a local optimum that later points have outdated.
             starts += [np.full(u.shape[1], scale * np.sqrt(u.shape[1])) for scale in (0.5, 3.0)]
             self._next_restart = int(1.15 * len(u)) + 1
-        self._scales = fit_scales(u, g, smoothness, self._trend(u), self._nugget, starts)
+        self._scales = fit_scales(
+            u, g, smoothness, self._trend(u), self._nugget, starts, self._spread
+        )
         return RadialKernel(smoothness, self._scales)
 
     def _search_with_openturns(self, u: Array, g: Array) -> Kernel:

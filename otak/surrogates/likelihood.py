@@ -12,7 +12,7 @@ from otak.surrogates.compiled import radial_with_slope
 from otak.surrogates.gaussian_process import factorise, orthonormalise
 
 SCALE_BOUNDS = (np.log(0.02), np.log(500.0))
-_PRIOR_SCALE, _PRIOR_SPREAD = np.log(3.0), 2.0
+_PRIOR_SCALE = np.log(3.0)
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,7 @@ def fit_scales(
     trend: Array,
     nugget: float,
     starts: Sequence[Array],
+    spread: float = 2.0,
 ) -> Array:
     """The most likely length scales, under a weak prior that settles what the data leave open."""
     values = values / (np.max(np.abs(values)) or 1.0)
@@ -93,8 +94,8 @@ def fit_scales(
         matrix, slope = radial_with_slope(scaled, np.ascontiguousarray(scaled.T), smoothness)
         likelihood = restricted_likelihood(matrix, nugget, trend, values)
         gradient = -np.sum(by_coordinates(scaled, likelihood.by_matrix, slope) * scaled, axis=0)
-        prior = (log_scales - _PRIOR_SCALE) / _PRIOR_SPREAD
-        return likelihood.cost + prior @ prior / 2, gradient + prior / _PRIOR_SPREAD
+        prior = (log_scales - _PRIOR_SCALE) / spread
+        return likelihood.cost + prior @ prior / 2, gradient + prior / spread
 
     found = [descend(objective, np.log(start), [SCALE_BOUNDS] * u.shape[1]) for start in starts]
     return np.exp(min(found, key=lambda pair: pair[0])[1])

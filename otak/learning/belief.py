@@ -1,0 +1,204 @@
+"""What the surrogates of a system believe: its failure probability, their doubt, the best calls."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from otak._types import Array
+from otak.learning.errors import representatives, unit_paths
+from otak.learning.functions import standardised
+from otak.learning.systems import limit_margins
+from otak.problem.problem import Gate, Problem
+from otak.sampling.population import Population
+from otak.surrogates.gaussian_process import GaussianProcess
+
+_DOUBTFUL_POINTS, _PATHS = 260, 200
+
+
+def calibration(process: GaussianProcess, surprises: Sequence[float]) -> float:
+    """The factor on the process's standard deviation that its latest points call for.
+
+    Those points were picked where the estimate was in doubt, so their leave-one-out errors are
+    the ones that matter. A small design has also been overfitted by its own parameters.
+    """
+    size, dimension = process.u.shape
+    mean, sd = process.leave_one_out()
+    recent = max(8, size // 4)
+    errors = ((process.values - mean) / np.maximum(sd, 1e-300))[-recent:]
+    local = (np.sum(np.minimum(errors**2, 25.0)) + 4) / (len(errors) + 4)
+    fitted = np.sqrt(max(local, 0.6)) * (1.0 + (dimension + 2) / size)
+    memory = max(5, size / 8)
+    fading = np.exp(-np.arange(len(surprises))[::-1] / memory)
+    foreseen = (fading @ np.minimum(np.square(surprises), 36) + 1) / (fading.sum() + 1)
+    return float(max(fitted, np.sqrt(foreseen)))
+
+
+def _failing(gate: Gate, chances: Sequence[Array]) -> Array:
+    """The probability that a gate fails, if its limits were independent."""
+    members = [_failing(m, chances) if isinstance(m, Gate) else chances[m] for m in gate.members]
+    if not gate.union:
+        return np.prod(members, axis=0)
+    total = members[0]
+    for member in members[1:]:
+        total = total + member * (1 - total)
+    return total
+
+
+def _pivots(gate: Gate, chances: Sequence[Array], out: list[Array], factor: Array) -> None:
+    """Add to `out` the probability that each limit alone decides the gate."""
+    members = np.array(
+        [_failing(m, chances) if isinstance(m, Gate) else chances[m] for m in gate.members]
+    )
+    passive = np.clip(1 - members if gate.union else members, 1e-30, 1.0)
+    others = np.exp(np.log(passive).sum(axis=0) - np.log(passive))
+    for member, share in zip(gate.members, others, strict=True):
+        if isinstance(member, Gate):
+            _pivots(member, chances, out, factor * share)
+        else:
+            out[member] = out[member] + factor * share
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """The points that carry the surrogates' error, with the `mass` that each stands for."""
+
+    u: Array
+    mass: Array
+    means: list[Array]
+    sds: list[Array]
+
+
+class Belief:
+    """One calibrated process for each component. `avoided` marks points where calls fail."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        processes: Sequence[GaussianProcess],
+        factors: Sequence[float],
+        avoided: Callable[[Array, int], Array],
+    ) -> None:
+        self.problem, self.processes, self.avoided = problem, processes, avoided
+        self._factors = factors
+        self._units = [float(np.std(process.values)) or 1.0 for process in processes]
+        self._noises = [getattr(process, "noise", 0.0) for process in processes]
+
+    def _unit_free(self, margins: Sequence[Array]) -> list[Array]:
+        pairs = zip(margins, self.problem.limits, strict=True)
+        return [margin / self._units[limit.component] for margin, limit in pairs]
+
+    def _combine(self, values: Sequence[Array]) -> Array:
+        margins = limit_margins(self.problem, self.processes, values)
+        return self.problem.gate.margin(self._unit_free(margins))
+
+    def predict(self, u: Array) -> tuple[list[Array], list[Array]]:
+        means, sds = [], []
+        for component, process in enumerate(self.processes):
+            mean, sd = process.predict(u)
+            means.append(mean)
+            sds.append(np.where(self.avoided(u, component), 0.0, self._factors[component] * sd))
+        return means, sds
+
+    def margin(self, u: Array) -> Array:
+        """At most 0 where the means fail; free of units."""
+        return self._combine([process.mean(u) for process in self.processes])
+
+    def shaken_margin(self, points: Array) -> Array:
+        """The margin with every limit moved by the last coordinate, in standard deviations."""
+        means, sds = self.predict(points[:, :-1])
+        margins = limit_margins(self.problem, self.processes, means)
+        moves = [points[:, -1] * np.hypot(sd, n) for sd, n in zip(sds, self._noises, strict=True)]
+        pairs = zip(margins, self.problem.limits, strict=True)
+        return self.problem.gate.margin(
+            self._unit_free([m + moves[lim.component] for m, lim in pairs])
+        )
+
+    def _scores(self, means: Sequence[Array], sds: Sequence[Array]) -> list[Array]:
+        pairs = zip(
+            limit_margins(self.problem, self.processes, means), self.problem.limits, strict=True
+        )
+        return [standardised(margin, sds[limit.component]) for margin, limit in pairs]
+
+    def chance(self, means: Sequence[Array], sds: Sequence[Array]) -> Array:
+        """The probability of failure of each point."""
+        return _failing(self.problem.gate, [ndtr(-z) for z in self._scores(means, sds)])
+
+    def with_noise(self, means: Sequence[Array], rng: np.random.Generator) -> list[Array]:
+        pairs = zip(means, self._noises, strict=True)
+        return [m + noise * rng.standard_normal(m.shape) if noise else m for m, noise in pairs]
+
+    def fails(self, means: Sequence[Array]) -> Array:
+        return self._combine(means) <= 0
+
+    def deciding(self, u: Array) -> Array:
+        """The component whose margin is the system's, at each point."""
+        means = [process.mean(u) for process in self.processes]
+        margins = self._unit_free(limit_margins(self.problem, self.processes, means))
+        limits = np.argmin(np.abs(margins - self.problem.gate.margin(margins)), axis=0)
+        return np.array([limit.component for limit in self.problem.limits])[limits]
+
+    def doubt(
+        self, population: Population, means: list[Array], sds: list[Array], rng: np.random.Generator
+    ) -> Doubt:
+        chance = self.chance(means, sds)
+        importance = population.weights * np.maximum(chance * (1 - chance), 0.0) ** 0.7
+        rows, factors = representatives(importance, _DOUBTFUL_POINTS, rng)
+        return Doubt(
+            population.u[rows],
+            population.weights[rows] * factors,
+            [mean[rows] for mean in means],
+            [sd[rows] for sd in sds],
+        )
+
+    def squared_error(self, doubt: Doubt, rng: np.random.Generator) -> float:
+        """Mean squared gap between the probability on conditional paths and on the means."""
+        if not len(doubt.mass):
+            return 0.0
+        paths = []
+        for process, mean, sd in zip(self.processes, doubt.means, doubt.sds, strict=True):
+            paths.append(mean[:, None] + sd[:, None] * unit_paths(process, doubt.u, _PATHS, rng))
+        bias = doubt.mass @ (self.chance(doubt.means, doubt.sds) - self.fails(doubt.means))
+        return float(np.var(doubt.mass @ self.fails(paths)) + bias**2)
+
+    def best_calls(self, doubt: Doubt, costs: Array, count: int) -> tuple[Array, Array]:
+        """Points and components, each the best for its cost given those before it.
+
+        A call is worth the variance of the probability that it explains. In Hermite polynomials
+        of the margins, to second order, that only takes their correlations with the call.
+        """
+        scores = self._scores(doubt.means, doubt.sds)
+        pivots = [np.zeros(len(doubt.mass)) for _ in scores]
+        _pivots(self.problem.gate, [ndtr(-z) for z in scores], pivots, doubt.mass)
+        slopes = np.zeros((len(self.processes), len(doubt.mass)))
+        for limit, z, pivot in zip(self.problem.limits, scores, pivots, strict=True):
+            slopes[limit.component] += pivot * np.exp(-z * z / 2)
+        links = {}
+        for component in np.flatnonzero(slopes.sum(axis=1) > 1e-4 * slopes.sum()).tolist():
+            process = self.processes[component]
+            covariance = process.covariance(doubt.u)
+            sd = np.sqrt(np.maximum(np.diagonal(covariance), 1e-300))
+            link = np.clip(covariance / np.outer(sd, sd), -1.0, 1.0)
+            np.fill_diagonal(link, doubt.sds[component] > 0)
+            links[component] = link, (self._noises[component] / sd) ** 2
+        models = [component.model for component in self.problem.components]
+        rows: list[int] = []
+        wanted: list[int] = []
+        for _ in range(count):
+            gains = np.zeros((len(costs), len(doubt.mass)))
+            for c, (link, noise) in links.items():
+                left = np.diagonal(link)
+                explained = link / np.sqrt(np.maximum(left, 1e-3) + noise)
+                gain = (slopes[c] @ explained) ** 2 + 0.5 * (slopes[c] @ explained**2) ** 2
+                gains[models[c]] += np.where(left > 1e-3, gain, 0.0) / costs[models[c]]
+            gains[[models[c] for c in wanted], rows] = 0.0
+            if not gains.any():
+                break
+            model, row = np.unravel_index(np.argmax(gains), gains.shape)
+            rows.append(int(row))
+            wanted.append(models.index(int(model)))
+            for c, (link, noise) in links.items():
+                if models[c] == model:
+                    link -= np.outer(link[row], link[row]) / max(link[row, row] + noise[row], 1e-3)
+        return doubt.u[rows], np.array(wanted, dtype=int)

@@ -1,0 +1,113 @@
+"""An importance density fitted to particles: a Gaussian on each cluster, and defences."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otak._types import Array
+from otak.sampling.designs import farthest
+from otak.sampling.population import Population
+
+_WIDE_SHARE = 0.12
+
+
+def cluster(u: Array, count: int) -> Array:
+    """Labels from a few steps of k-means, started far apart so that small modes get their own.
+
+    It runs at every step, where scikit-learn's set-up alone would cost more.
+    """
+    centres = u[farthest(u, u[:0], count)]
+    for _ in range(4):
+        labels = np.argmin(np.sum(centres**2, axis=1) - 2 * u @ centres.T, axis=1)
+        members = labels == np.unique(labels)[:, None]
+        centres = members @ u / members.sum(axis=1, keepdims=True)
+    return np.argmax(members, axis=0)
+
+
+def modes(failures: Population, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The centres of the clusters that hold 4 % of the failures or more, and a point of each."""
+    u = failures.u[rng.choice(len(failures), 600, p=failures.weights / failures.weights.sum())]
+    labels = cluster(u, 8 if u.shape[1] <= 12 else 2)
+    groups = [u[labels == k] for k in np.flatnonzero(np.bincount(labels) >= 24)]
+    centres = np.array([group.mean(axis=0) for group in groups])
+    gaps = [np.linalg.norm(group - group.mean(axis=0), axis=1) for group in groups]
+    return centres, np.array(
+        [group[np.argmin(gap)] for group, gap in zip(groups, gaps, strict=True)]
+    )
+
+
+@dataclass(frozen=True)
+class _Term:
+    """A Gaussian of standard deviation `spread`, times `ratios` along the columns of `axes`."""
+
+    share: float
+    centre: Array
+    axes: Array
+    ratios: Array
+    spread: float = 1.0
+
+
+class ClusterMixture:
+    """Each cluster has a term of its own shape and one of unit variance, which bounds the weights.
+
+    A wide term around the origin reaches the modes that the particles missed.
+    """
+
+    def __init__(self, particles: Array | None, dimension: int) -> None:
+        none = np.empty((dimension, 0)), np.empty(0)
+        self.terms = [_Term(1.0, np.zeros(dimension), *none)]
+        if particles is None:
+            return
+        size = len(particles)
+        excess = max(float(np.mean(particles**2)) - 1, 0.0)
+        self.terms = [_Term(_WIDE_SHARE, np.zeros(dimension), *none, np.sqrt(1 + 1.2 * excess))]
+        labels = cluster(particles, int(np.clip(size // (12 * dimension), 2, 12)))
+        counts = np.bincount(labels)
+        shares = (1 - _WIDE_SHARE) * counts**0.7 / np.sum(counts**0.7)
+        for label, share in enumerate(shares):
+            points = particles[labels == label]
+            centre = points.mean(axis=0)
+            # Chains repeat themselves: about a quarter of the particles are independent.
+            noise = 4 * dimension / len(points)
+            if dimension > 12:
+                centre *= np.maximum(
+                    1 - 1.5 * noise / dimension / np.maximum(centre**2, 1e-12), 0.3
+                )
+            shaped = none
+            if noise < 0.5:
+                values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+                narrow = values < 0.4 * (1 - np.sqrt(noise)) ** 2
+                shaped = vectors[:, narrow], np.sqrt(2.2 * values[narrow] + 1e-8)
+            if len(shaped[1]):
+                self.terms.append(_Term(0.6 * share, centre, *shaped))
+                share *= 0.4
+            self.terms.append(_Term(share, centre, *none))
+
+    def draw(self, size: int, rng: np.random.Generator) -> Population:
+        """Independent points in random order."""
+        dimension = len(self.terms[0].centre)
+        u = rng.standard_normal((size, dimension))
+        if len(self.terms) == 1:
+            return Population.plain(u)
+        edges = np.cumsum(rng.multinomial(size, [term.share for term in self.terms]))
+        for term, block in zip(self.terms, np.split(u, edges[:-1]), strict=True):
+            block += (block @ term.axes * (term.ratios - 1)) @ term.axes.T
+            block *= term.spread
+            block += term.centre
+        u = u[rng.permutation(size)]
+        ratios = [self._over_normal(u[i : i + 8192]) for i in range(0, size, 8192)]
+        return Population(u, 1 / (size * np.concatenate(ratios)), size)
+
+    def _over_normal(self, u: Array) -> Array:
+        """The density of the mixture over the standard normal one."""
+        columns, squares = np.ascontiguousarray(u.T), np.einsum("ij,ij->i", u, u)
+        total = np.zeros(len(u))
+        for term in self.terms:
+            distance = squares - 2 * term.centre @ columns + term.centre @ term.centre
+            if len(term.ratios):
+                along = term.axes.T @ columns - (term.centre @ term.axes)[:, None]
+                distance += (term.ratios**-2 - 1) @ along**2
+            volume = np.log(term.ratios).sum() + u.shape[1] * np.log(term.spread)
+            exponent = (squares - distance / term.spread**2) / 2 - volume
+            total += term.share * np.exp(np.clip(exponent, -200, 200))
+        return total

@@ -1,0 +1,197 @@
+"""A family of Gaussian processes, and the evidence that a design gives to each member.
+
+A member is ``warp(g) = constant + linear + squares + radial process (+ noise)``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from otak._types import Array
+from otak.surrogates.compiled import MATERN_52, radial_with_slope
+from otak.surrogates.gaussian_process import JITTER, GaussianProcess
+from otak.surrogates.kernels import RadialKernel
+from otak.surrogates.kriging import Kriging, KrigingFit
+from otak.surrogates.likelihood import by_coordinates, descend, restricted_likelihood
+from otak.surrogates.warps import Warp
+
+Features = Callable[[Array], Array]
+
+# Priors on logarithms: (centre, standard deviation, lowest, highest).
+_TREND_PRIOR = (np.array([0.0, -2.0, -2.0]), 4.0, -12.0, 14.0)
+_GAP_PRIOR = (0.0, 2.5, -9.0, 5.0)
+_NOISE_PRIOR = (-8.0, 6.0, -25.0, 3.0)
+_SCALE_SPREAD, _MEAN_SCALE_SPREAD, _SCALE_BOUNDS = 1.5, 1.2, (np.log(0.02), np.log(2000.0))
+
+
+@dataclass(frozen=True)
+class Form:
+    """The discrete choices. `ridges` counts learnt directions, added to the axes."""
+
+    smoothness: float = MATERN_52
+    warp: str = "none"
+    features: int = 0
+    isotropic: bool = False
+    ridges: int = 0
+    noisy: bool = False
+
+    def penalty(self, dimension: int) -> float:
+        """Occam's factor: what fitted parameters gain by chance, in log likelihood."""
+        scales = 0.0 if self.isotropic else 0.3 * (dimension - 1)
+        ridges = self.ridges * (3.0 + 1.5 * dimension)
+        return scales + ridges + 2.0 * (self.warp != "none") + 3.0 * self.noisy
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Logarithms of the scales, of the trend's variances, of the warp's gap and of the noise."""
+
+    scales: Array
+    ridges: Array
+    trend: Array
+    gap: float = 0.0
+    noise: float = -8.0
+
+    @classmethod
+    def first(cls, dimension: int) -> "Parameters":
+        return cls(
+            np.full(dimension, typical_scale(dimension)), np.empty((dimension, 0)), np.zeros(3)
+        )
+
+
+def typical_scale(dimension: int) -> float:
+    return float(np.log(2.5 * np.sqrt(dimension)))
+
+
+def quadratic_trend(u: Array) -> Array:
+    """A constant, the inputs, their squares, and the sum of those."""
+    squares = (u * u - 1) / 3
+    return np.column_stack([np.ones(len(u)), u, squares, squares.sum(axis=1)])
+
+
+class WarpedProcess(GaussianProcess):
+    """A member of the family, conditioned on a design. `noise` is a standard deviation."""
+
+    form: Form
+    warping: Warp
+    noise: float
+    design: tuple[Array, Array]
+    """The standard points and their margins; `u` and `values` are features and warped margins."""
+
+    def warp(self, g: Array) -> Array:
+        return self.warping(g)
+
+    def unwarp(self, value: Array) -> Array:
+        return self.warping.inverse(value)
+
+    def plain(self) -> GaussianProcess:
+        return KrigingFit(Kriging(), self.design[0].shape[1])(*self.design)
+
+
+class Evidence:
+    """The posterior of one form's parameters on one design; `unit` is a typical margin."""
+
+    def __init__(
+        self, form: Form, u: Array, g: Array, unit: float, features: Features | None
+    ) -> None:
+        self.form, self._design, self._unit, self._features = form, (u, g), unit, features
+        self._x = u if features is None else features(u)
+        self._dimension = d = u.shape[1]
+        trend = quadratic_trend(self._x)
+        self._constant = trend[:, :1]
+        groups = (trend[:, 1 : d + 1], trend[:, d + 1 : -1], trend[:, -1:])
+        self._grams = np.stack([(group @ group.T).ravel() / d for group in groups])
+        self._sizes = self._grams[:, :: len(u) + 1].mean(axis=1)
+        self._scale_count = 1 if form.isotropic else d
+
+    def _pack(self, p: Parameters) -> tuple[Array, list[tuple[float, float]]]:
+        scales = [p.scales.mean()] if self.form.isotropic else p.scales
+        # Tied values at the pole of a warp would make any likelihood infinite.
+        tied = len(np.unique(self._design[1])) < len(self._x)
+        bounds = [
+            (-1.0 if tied else _GAP_PRIOR[2], _GAP_PRIOR[3]),
+            _NOISE_PRIOR[2:],
+            *[_TREND_PRIOR[2:]] * 3,
+        ]
+        bounds += [_SCALE_BOUNDS] * len(scales) + [(-200.0, 200.0)] * p.ridges.size
+        return np.concatenate(
+            [[p.gap, p.noise], p.trend, scales, (p.ridges / self._step).ravel()]
+        ), bounds
+
+    def _unpack(self, vector: Array) -> Parameters:
+        scales, ridges = np.split(vector[5:], [self._scale_count])
+        ridges = self._step * ridges.reshape(self._dimension, -1)
+        scales = scales + np.zeros(self._dimension)
+        return Parameters(scales, ridges, vector[2:5], vector[0], vector[1])
+
+    def _warp(self, p: Parameters) -> Warp:
+        return Warp.around(self.form.warp, self._unit * np.exp(p.gap), self._design[1])
+
+    def _nugget(self, p: Parameters) -> tuple[float, float]:
+        """The jitter that the trend's size calls for, and the noise."""
+        jitter = JITTER * (1 + 0.01 * float(np.exp(p.trend) @ self._sizes))
+        return jitter, float(np.exp(p.noise)) if self.form.noisy else 0.0
+
+    def _objective(self, vector: Array) -> tuple[float, Array]:
+        p, x, g, form = self._unpack(vector), self._x, self._design[1], self.form
+        n, d = x.shape
+        scaled = np.hstack([x * np.exp(-p.scales), x @ p.ridges])
+        matrix, slope = radial_with_slope(scaled, np.ascontiguousarray(scaled.T), form.smoothness)
+        variances, warp = np.exp(p.trend), self._warp(p)
+        matrix += (variances @ self._grams).reshape(n, n)
+        jitter, noise = self._nugget(p)
+        fit = restricted_likelihood(matrix, jitter + noise, self._constant, warp(g) / self._unit)
+        cost, gradient = fit.cost, np.zeros(len(vector))
+        trace = np.trace(fit.by_matrix) / 2
+        by_trend = self._grams @ fit.by_matrix.ravel() / 2 + trace * JITTER * 0.01 * self._sizes
+        gradient[2:5] = variances * by_trend
+        priors: list[tuple[slice, Any]] = [(slice(2, 5), _TREND_PRIOR)]
+        if form.noisy:
+            gradient[1] = trace * noise
+            priors.append((slice(1, 2), _NOISE_PRIOR))
+        if form.warp != "none":
+            log_slope, by_value, by_log_slope = warp.derivatives(g)
+            cost -= (n - 1) * log_slope.mean()
+            by_knee = fit.by_values @ by_value / self._unit - (n - 1) * by_log_slope.mean()
+            gradient[0] = by_knee * self._unit * np.exp(p.gap)
+            priors.append((slice(0, 1), _GAP_PRIOR))
+        for rows, (centre, spread, *_) in priors:
+            z = (vector[rows] - centre) / spread
+            cost += z @ z / 2
+            gradient[rows] += z / spread
+        pull = by_coordinates(scaled, fit.by_matrix, slope)
+        # The scales share a mean, so that inputs without evidence follow the others.
+        mean = p.scales.mean()
+        apart = (p.scales - mean) / _SCALE_SPREAD
+        level = (mean - typical_scale(d)) / (_MEAN_SCALE_SPREAD * (1 + form.ridges))
+        cost += (apart @ apart + level**2) / 2
+        by_scales = -np.einsum("ij,ij->j", pull[:, :d], scaled[:, :d]) + apart / _SCALE_SPREAD
+        by_scales += level / (_MEAN_SCALE_SPREAD * (1 + form.ridges)) / d
+        gradient[5 : 5 + self._scale_count] = by_scales.sum() if form.isotropic else by_scales
+        gradient[5 + self._scale_count :] = (self._step * (x.T @ pull[:, d:])).ravel()
+        return cost, gradient
+
+    def maximise(self, start: Parameters, steps: int) -> tuple[float, Parameters]:
+        """Minus the log evidence, and the parameters that reach it."""
+        # A ridge's direction is far more sharply determined than a logarithm.
+        self._step = 0.15 * np.maximum(np.linalg.norm(start.ridges, axis=0), 0.05)
+        cost, vector = descend(self._objective, *self._pack(start), steps)
+        return cost + self.form.penalty(self._dimension), self._unpack(vector)
+
+    def process(self, p: Parameters) -> WarpedProcess:
+        d, warp = self._dimension, self._warp(p)
+        kernel = RadialKernel(self.form.smoothness, np.exp(p.scales))
+        if self.form.ridges:
+            scales = np.concatenate([kernel.scales, np.ones(self.form.ridges)])
+            kernel = replace(kernel, scales=scales, axes=np.hstack([np.eye(d), p.ridges]))
+        ridge = np.repeat([0.0, *np.sqrt(d / np.exp(p.trend))], [1, d, d, 1])
+        jitter, noise = self._nugget(p)
+        values = warp(self._design[1])
+        process = WarpedProcess(
+            self._x, values, kernel, quadratic_trend, jitter + noise, None, self._features, ridge
+        )
+        process.form, process.warping, process.design = self.form, warp, self._design
+        process.noise = float(np.sqrt(noise * process.variance))
+        return process
