@@ -1,16 +1,28 @@
 """Reading OpenTURNS events."""
 
 import math
+import re
 from typing import Any
 
 import openturns as ot
 
-from otak.problem.problem import Component, Gate, Limit, Problem
+from otak.problem.problem import Gate, Parts, Problem, joined
 from otak.problem.space import StandardSpace
 
 _EXAMPLE = (
     "ot.ThresholdEvent(ot.CompositeRandomVector(model, ot.RandomVector(inputs)), ot.Less(), 0.0)"
 )
+# ot.ThresholdEvent(vector, interval) tests min(y - (a), (b) - y, ...) > 0, composed with the model.
+_DISTANCE = re.compile(
+    r"class=ComposedEvaluation name=\w+ leftFunction=class=SymbolicEvaluation name=\w+ "
+    r"inputVariablesNames=\[([\w,]+)\] outputVariablesNames=\[\w+\] formulas=\[min\(([^\]]+)\)\] "
+)
+_NUMBER = r"\((-?(?:\d[\d.]*(?:e[-+]?\d+)?|inf))\)"
+_SIDE = re.compile(rf"(\w+)-{_NUMBER}|{_NUMBER}-(\w+)")
+_SYMBOLIC = re.compile(r"(class=MarginalEvaluation evaluation=)?class=SymbolicEvaluation ")
+
+Side = tuple[int, float, float]
+"""An output, -1 for a lower bound or 1 for an upper one, and the bound."""
 
 
 def read_event(event: Any) -> Problem:
@@ -30,8 +42,8 @@ def read_event(event: Any) -> Problem:
         space=StandardSpace(distribution),
         input_names=_input_names(distribution, reader.models[0]),
         models=tuple(reader.models),
-        components=tuple(reader.components),
-        limits=tuple(reader.limits),
+        components=reader.parts.named_components(),
+        limits=tuple(reader.parts.limits),
         gate=root if isinstance(root, Gate) else Gate(True, (root,)),
     )
 
@@ -44,14 +56,78 @@ def _input_names(distribution: ot.Distribution, model: ot.Function) -> tuple[str
     return others if unnamed and others != tuple(f"x{i}" for i in range(len(names))) else names
 
 
+def _identity(function: ot.Function) -> Any:
+    """What two functions have in common only if they are the same.
+
+    Functions have no usable equality. Copies of one share their evaluation, and a symbolic one is
+    all in its text; two Python functions may print alike and differ.
+    """
+    evaluation = function.getEvaluation()
+    kind = evaluation.getImplementation()
+    if isinstance(kind, ot.SymbolicEvaluation):
+        formulas = tuple(kind.getFormulas())
+        outputs = tuple(kind.getOutputVariablesNames()) if ":=" in "".join(formulas) else ()
+        return tuple(kind.getInputVariablesNames()), formulas, outputs
+    if isinstance(kind, ot.MarginalEvaluation) and _SYMBOLIC.match(text := repr(evaluation)):
+        return text
+    return evaluation.getId()
+
+
+def _hidden_interval(event: ot.RandomVector) -> tuple[ot.Function, list[Side]] | None:
+    """The model and the bounds of an ``ot.ThresholdEvent(vector, interval)``, if it is one."""
+    function, operator = event.getFunction().getImplementation(), event.getOperator()
+    above = operator(1.0, 0.0) and not operator(0.0, 0.0) and event.getThreshold() == 0
+    if not (above and isinstance(function, ot.ComposedFunction)):
+        return None
+    if not (found := _DISTANCE.match(repr(function.getEvaluation()))):
+        return None
+    names, sides = found[1].split(","), []
+    for term in found[2].replace(" ", "").split(","):
+        side = _SIDE.fullmatch(term)
+        if not side or (name := side[1] or side[4]) not in names:
+            return None
+        sides.append((names.index(name), -1.0 if side[1] else 1.0, float(side[2] or side[3])))
+    if not hasattr(function, "getRightFunction"):
+        raise TypeError(
+            "Before OpenTURNS 1.28, ot.ThresholdEvent(vector, interval) hides the model. Write "
+            "ot.DomainEvent(vector, interval), which is the same event."
+        )
+    for output, sign, low in sides:
+        high = min((b for o, s, b in sides if o == output and s > 0), default=math.inf)
+        if sign < 0 and high - low < 1e-3 * abs(low):
+            ot.Log.Warn(
+                "otak: ot.ThresholdEvent(vector, interval) keeps six digits of each bound, here "
+                f"[{low:g}, {high:g}]. ot.DomainEvent(vector, interval) keeps them all."
+            )
+    return function.getRightFunction(), sides
+
+
+def _sides(domain: Any) -> list[Side]:
+    if not isinstance(domain, ot.Interval):
+        raise TypeError(
+            "The domain of a DomainEvent must be an ot.Interval, got "
+            f"{type(domain).__name__}. Write it as unions and intersections of ot.ThresholdEvent."
+        )
+    ends = (
+        (-1.0, domain.getLowerBound(), domain.getFiniteLowerBound()),
+        (1.0, domain.getUpperBound(), domain.getFiniteUpperBound()),
+    )
+    return [
+        (output, sign, bound[output])
+        for output in range(domain.getDimension())
+        for sign, bound, finite in ends
+        if finite[output]
+    ]
+
+
 class _Reader:
     """Walks through an event, and lists each model, component and limit once."""
 
     def __init__(self) -> None:
         self.antecedent: Any = None
         self.models: list[ot.Function] = []
-        self.components: list[Component] = []
-        self.limits: list[Limit] = []
+        self.parts = Parts(self.models)
+        self._identities: dict[Any, int] = {}
 
     def read(self, event: ot.RandomVector) -> Gate | int:
         kind = event.getImplementation()
@@ -61,13 +137,13 @@ class _Reader:
                 f"vector (Karhunen-Loeve), then write {_EXAMPLE}."
             )
         if isinstance(kind, ot.UnionEvent | ot.IntersectionEvent):
-            members = tuple(self.read(member) for member in kind.getEventCollection())
-            if not members:
-                raise ValueError(f"event holds an empty {kind.getClassName()}: give it members.")
-            return Gate(isinstance(kind, ot.UnionEvent), members)
-        model = self._model(event)
+            return self._gate(kind)
+        self._check_inputs(event)
         if isinstance(kind, ot.DomainEvent):
-            return self._interval(model, event.getDomain().getImplementation())
+            sides = _sides(event.getDomain().getImplementation())
+            return self._interval(event.getFunction(), sides, strict=False)
+        if hidden := _hidden_interval(event):
+            return self._interval(*hidden, strict=True)
         operator, threshold = event.getOperator(), event.getThreshold()
         if operator(0.0, 1.0) == operator(1.0, 0.0):
             raise ValueError(
@@ -77,29 +153,37 @@ class _Reader:
         if not math.isfinite(threshold):
             raise ValueError(f"The event's threshold must be finite, got {threshold}.")
         sign = 1.0 if operator(0.0, 1.0) else -1.0
-        return self._limit(model, 0, sign, threshold, strict=not operator(0.0, 0.0))
+        model = self._model(event.getFunction())
+        return self.parts.limit(model, 0, sign, threshold, strict=not operator(0.0, 0.0))
 
-    def _interval(self, model: int, domain: Any) -> Gate:
-        if not isinstance(domain, ot.Interval):
-            raise TypeError(
-                "The domain of a DomainEvent must be an ot.Interval. Write another domain as "
-                "unions and intersections of ot.ThresholdEvent."
-            )
-        sides = (
-            (-1.0, domain.getLowerBound(), domain.getFiniteLowerBound()),
-            (1.0, domain.getUpperBound(), domain.getFiniteUpperBound()),
-        )
-        limits = tuple(
-            self._limit(model, output, sign, bound[output], strict=False)
-            for output in range(domain.getDimension())
-            for sign, bound, finite in sides
-            if finite[output] and math.isfinite(bound[output])
-        )
-        if not limits:
-            raise ValueError("The interval of the DomainEvent has no finite bound: give it one.")
-        return Gate(False, limits)
+    def _gate(self, kind: ot.UnionEvent | ot.IntersectionEvent) -> Gate | int:
+        # A union built one member at a time is as deep as it is long: no recursion for that.
+        members, waiting = [], list(kind.getEventCollection())[::-1]
+        while waiting:
+            member = waiting.pop()
+            if isinstance(inner := member.getImplementation(), type(kind)):
+                waiting += list(inner.getEventCollection())[::-1]
+            else:
+                members.append(self.read(member))
+        if not members:
+            raise ValueError(f"event holds an empty {kind.getClassName()}: give it members.")
+        return joined(isinstance(kind, ot.UnionEvent), members)
 
-    def _model(self, event: ot.RandomVector) -> int:
+    def _interval(self, function: ot.Function, sides: list[Side], strict: bool) -> Gate | int:
+        sides = [side for side in sides if side[1] * side[2] != math.inf]
+        if not sides:
+            raise ValueError("The interval of the event has no finite bound: give it one.")
+        for output, sign, low in sides:
+            high = min((b for o, s, b in sides if o == output and s > 0), default=math.inf)
+            if not math.isfinite(low) or (sign < 0 and (low >= high if strict else low > high)):
+                raise ValueError(
+                    f"The interval of the event is empty on output {output}: its lower bound "
+                    "must be below its upper bound."
+                )
+        model = self._model(function)
+        return joined(False, [self.parts.limit(model, *side, strict) for side in sides])
+
+    def _check_inputs(self, event: ot.RandomVector) -> None:
         antecedent = event.getAntecedent()
         if self.antecedent is None:
             try:
@@ -114,23 +198,9 @@ class _Reader:
                 "The components of the event are on different input vectors. Build them all on "
                 "one ot.RandomVector."
             )
-        function = event.getFunction()
-        # Functions have no usable equality, but copies of one share their evaluation.
-        known = [model.getEvaluation().getId() for model in self.models]
-        if function.getEvaluation().getId() in known:
-            return known.index(function.getEvaluation().getId())
-        self.models.append(function)
-        return len(self.models) - 1
 
-    def _limit(self, model: int, output: int, sign: float, threshold: float, strict: bool) -> int:
-        known = [(component.model, component.output) for component in self.components]
-        if (model, output) not in known:
-            name = self.models[model].getOutputDescription()[output]
-            self.components.append(Component(model, output, sign, threshold, name))
-            known.append((model, output))
-        index = known.index((model, output))
-        first = self.components[index]
-        limit = Limit(index, sign * first.sign, first.sign * (threshold - first.threshold), strict)
-        if limit not in self.limits:
-            self.limits.append(limit)
-        return self.limits.index(limit)
+    def _model(self, function: ot.Function) -> int:
+        index = self._identities.setdefault(_identity(function), len(self.models))
+        if index == len(self.models):
+            self.models.append(function)
+        return index

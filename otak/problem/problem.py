@@ -1,7 +1,7 @@
 """A reliability problem as the methods see it: components, limits and their logic."""
 
 import pickle
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,6 +54,48 @@ class Gate:
         return (np.minimum if self.union else np.maximum).reduce(values)
 
 
+def joined(union: bool, members: Iterable[Gate | int]) -> Gate | int:
+    """The simplest gate of these members: none twice, none of its own kind, and not only one."""
+    flat: list[Gate | int] = []
+    for member in members:
+        flat += member.members if isinstance(member, Gate) and member.union == union else [member]
+    flat = list(dict.fromkeys(flat))
+    return flat[0] if len(flat) == 1 else Gate(union, tuple(flat))
+
+
+class Parts:
+    """Components and limits on the outputs of `models`, each listed once."""
+
+    def __init__(self, models: Sequence[ot.Function]) -> None:
+        self._models = models
+        self._components: list[Component] = []
+        self.limits: list[Limit] = []
+
+    def limit(self, model: int, output: int, sign: float, threshold: float, strict: bool) -> int:
+        """The index of the condition ``sign * (y - threshold) <= 0``."""
+        known = [(component.model, component.output) for component in self._components]
+        if (model, output) not in known:
+            name = self._models[model].getOutputDescription()[output]
+            self._components.append(Component(model, output, sign, threshold, name))
+            known.append((model, output))
+        index = known.index((model, output))
+        first = self._components[index]
+        limit = Limit(index, sign * first.sign, first.sign * (threshold - first.threshold), strict)
+        if limit not in self.limits:
+            self.limits.append(limit)
+        return self.limits.index(limit)
+
+    def named_components(self) -> tuple[Component, ...]:
+        """OpenTURNS calls every unnamed output y0: names that clash get the component's index."""
+        components = tuple(self._components)
+        while len(set(names := [c.name for c in components])) < len(names):
+            components = tuple(
+                replace(c, name=f"{c.name}_{i}") if names.count(c.name) > 1 else c
+                for i, c in enumerate(components)
+            )
+        return components
+
+
 @dataclass(frozen=True)
 class Problem:
     """An event, taken apart. `models` are the functions whose calls are paid for."""
@@ -65,15 +107,45 @@ class Problem:
     components: tuple[Component, ...]
     limits: tuple[Limit, ...]
     gate: Gate
+    costs: tuple[float, ...] | None = None
+    """Of each component, if the user has given them."""
 
     @property
     def is_system(self) -> bool:
         return len(self.limits) > 1
 
+    def sharing(self, model: ot.Function, outputs: Sequence[int | None]) -> "Problem":
+        """This problem, with each component that has one of `outputs` read from `model`."""
+        sources = [
+            (c.model, c.output) if output is None else (-1, output)
+            for c, output in zip(self.components, outputs, strict=True)
+        ]
+        kept = list(dict.fromkeys(index for index, _ in sources))
+        models = tuple(model if index < 0 else self.models[index] for index in kept)
+        parts, indices = Parts(models), []
+        for limit in self.limits:
+            old, (index, output) = self.components[limit.component], sources[limit.component]
+            sign, threshold = limit.sign * old.sign, old.threshold + old.sign * limit.offset
+            indices.append(parts.limit(kept.index(index), output, sign, threshold, limit.strict))
+
+        def renumbered(gate: Gate) -> Gate:
+            members = [renumbered(m) if isinstance(m, Gate) else indices[m] for m in gate.members]
+            return Gate(gate.union, tuple(dict.fromkeys(members)))
+
+        costs = self.costs and tuple(self.costs[sources.index(s)] for s in dict.fromkeys(sources))
+        return replace(
+            self,
+            models=models,
+            components=parts.named_components(),
+            limits=tuple(parts.limits),
+            gate=renumbered(self.gate),
+            costs=costs,
+        )
+
     def storable(self) -> "Problem":
         """This problem if it can be pickled; else one whose models refuse to be called."""
         try:
-            pickle.dumps(self.event)
+            pickle.dumps((self.event, self.models))
         except Exception:
             inputs = ot.RandomVector(self.space.distribution)
             models = []

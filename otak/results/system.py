@@ -1,0 +1,106 @@
+"""The result of learning each component of a system."""
+
+from typing import Any
+
+import numpy as np
+import openturns as ot
+
+from otak._types import Array
+from otak.evaluation.costs import component_costs, paid_calls
+from otak.learning.systems import failure_shares, limit_scores
+from otak.results.result import ReliabilityResult
+from otak.surrogates.surrogate import Surrogate
+
+
+class SystemResult(ReliabilityResult):
+    """A :class:`ReliabilityResult` with the share, the calls and the cost of each component."""
+
+    def getComponentNames(self) -> list[str]:
+        """Return the names of the components, in the order of their first place in the event."""
+        return [component.name for component in self._record.problem.components]
+
+    def getComponentShares(self) -> ot.PointWithDescription:
+        """Return each component's share of the failure probability; the shares add up to 1.
+
+        Where several members of a union or an intersection fail together, they share equally.
+        """
+        return self._by_component(self._shares())
+
+    def getComponentCallsNumbers(self) -> ot.Indices:
+        """Return the calls that gave each component; outputs of one model share their calls."""
+        problem = self._record.problem
+        calls = paid_calls(problem, self._record.calls)
+        return ot.Indices([int(calls[component.model]) for component in problem.components])
+
+    def getComponentCosts(self) -> ot.PointWithDescription:
+        """Return the cost spent on each component: its calls times the cost of one.
+
+        The unit is that of the costs given, else seconds, else calls if none was timed.
+        """
+        each = component_costs(self._record.problem, self._record.calls)
+        return self._by_component(each * np.array(self.getComponentCallsNumbers()))
+
+    def getTotalCost(self) -> float:
+        """Return the sum of :meth:`getComponentCosts`."""
+        return float(sum(self.getComponentCosts()))
+
+    def drawComponents(self) -> ot.Graph:
+        """Draw each component's share of the failure probability beside its share of the cost."""
+        costs = np.array(self.getComponentCosts())
+        series = {"failure probability": self._shares(), "cost": costs / (costs.sum() or 1.0)}
+        graph = ot.Graph("Components", "", "share (%)")
+        graph.setAxes(True)
+        colors = ot.Drawable.BuildDefaultPalette(2)
+        for left, color, (legend, shares) in zip((-0.4, 0.0), colors, series.items(), strict=True):
+            for i, height in enumerate(100 * shares):
+                a, b = i + left, i + left + 0.4
+                bar = ot.Polygon([[a, 0.0], [b, 0.0], [b, height], [a, height]])
+                bar.setColor(color)
+                bar.setEdgeColor(color)
+                bar.setLegend("" if i else legend)
+                graph.add(bar)
+        tops = 100 * np.maximum(*series.values())
+        labels = [
+            # Matplotlib would read a user's dollar signs as mathematics.
+            f"{name} ({calls} calls)".replace("$", r"\$")
+            for name, calls in zip(
+                self.getComponentNames(), self.getComponentCallsNumbers(), strict=True
+            )
+        ]
+        crowded = len(labels) > 5
+        text = ot.Text(np.column_stack([np.arange(len(tops)), tops]), labels, "top")
+        text.setColor("black")
+        text.setRotation(90.0 if crowded else 0.0)
+        graph.add(text)
+        graph.setBoundingBox(ot.Interval([-0.6, 0.0], [len(tops) - 0.4, 1.5 * tops.max()]))
+        graph.setXTitle("component")
+        graph.setIntegerXTick(True)
+        graph.setLegendPosition("upper right")
+        return graph
+
+    def _surrogates(self) -> list[Surrogate]:
+        return [self._surrogate(i) for i in range(len(self._record.problem.components))]
+
+    def _shares(self) -> Array:
+        failures, problem = self._failures(), self._record.problem
+        scores = limit_scores(problem, self._surrogates(), failures.u)
+        return failure_shares(problem, scores, failures.weights)
+
+    def _by_component(self, values: Any) -> ot.PointWithDescription:
+        point = ot.PointWithDescription(ot.Point(values))
+        point.setDescription(self.getComponentNames())
+        return point
+
+    def _summary(self) -> list[tuple[str, str]]:
+        rows, estimate = super()._summary(), self._record.estimate
+        names = self.getComponentNames()
+        if len(names) == 1:
+            return rows
+        shares = [""] * len(names)
+        if estimate.failures is not None and len(estimate.failures):
+            shares = [f"{share:.1%} of the failures, " for share in self._shares()]
+        calls, costs = self.getComponentCallsNumbers(), self.getComponentCosts()
+        return rows + [
+            (f"component {name}", f"{shares[i]}{calls[i]} calls, cost {costs[i]:.4g}")
+            for i, name in enumerate(names)
+        ]
