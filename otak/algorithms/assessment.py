@@ -18,8 +18,9 @@ from otak.sampling.designs import farthest
 from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 from otak.surrogates.gaussian_process import GaussianProcess
+from otak.surrogates.jumps import SteppedProcess
 from otak.surrogates.kriging import Kriging
-from otak.surrogates.selection import FormSelection
+from otak.surrogates.selection import FormSelection, JumpSelection
 
 LARGEST_SAMPLE = 10_000_000
 _REMEMBERED_LOOKS = 14
@@ -97,7 +98,7 @@ class Assessment:
                 c,
                 study.fitter(kriging)
                 if kriging
-                else FormSelection(study.dimension, features, study.rng),
+                else JumpSelection(study.dimension, features, study.rng),
             )
             for c in range(len(study.problem.components))
         ]
@@ -123,7 +124,10 @@ class Assessment:
         """More if the model was hard to learn, or with a learnt direction, which can overfit."""
         processes = [learner.process for learner in self._learners]
         effort = max(len(process.u) for process in processes) - self._design_size
-        turned = any(getattr(process.kernel, "axes", None) is not None for process in processes)
+        turned = any(
+            isinstance(process, SteppedProcess) or getattr(process.kernel, "axes", None) is not None
+            for process in processes
+        )
         return min(1 + 3 * turned + max(effort, 0) // 15, _REMEMBERED_LOOKS - 2)
 
     @property

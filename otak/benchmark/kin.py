@@ -75,6 +75,13 @@ def kin() -> list[UseCase]:
         _case("worst of four", 4, lambda u: 3.7 - u.max(axis=1), 1 - ndtr(3.7) ** 4),
         _case("flat top", 2, lambda u: np.minimum(0.6, 3.9 - u @ [0.6, 0.8]), ndtr(-3.9)),
         _case(
+            "curved jump",
+            2,
+            lambda u: 4.5 + np.sin(u[:, 0]) - 7 * (u[:, 1] > 3.4 - 0.1 * u[:, 0] ** 2),
+            _mean(lambda t: ndtr(0.1 * t * t - 3.4)),
+        ),
+        _case("pass or fail", 2, lambda u: np.where(u @ [0.8, -0.6] > 3, -1.0, 1.0), ndtr(-3)),
+        _case(
             "noisy solver",
             3,
             lambda u: 3.3 - u[:, 0] + 0.03 * np.sin(1e4 * u[:, 1]),

@@ -62,6 +62,8 @@ def descend(
     """Minimise from `start`; a hundredth of a unit of log likelihood is not worth a step."""
     start = np.clip(start, *np.transpose(bounds))
     first, slope = objective(start)
+    if not steps:
+        return first, start
     # The optimiser's first move is the whole gradient, which would jump to a bound.
     unit = 1.0 / np.sqrt(max(1.0, float(np.linalg.norm(slope))))
 

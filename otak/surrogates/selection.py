@@ -8,6 +8,7 @@ import numpy as np
 from otak._types import Array
 from otak.surrogates.compiled import MATERN_32, MATERN_52, SQUARED_EXPONENTIAL
 from otak.surrogates.forms import Evidence, Features, Form, Parameters, WarpedProcess, typical_scale
+from otak.surrogates.jumps import Divide, SteppedProcess, two_levels
 from otak.surrogates.warps import WARPS
 
 _MOST_RIDGES = 3
@@ -39,9 +40,8 @@ class FormSelection:
 
     def __call__(self, u: Array, g: Array, thorough: bool = False) -> WarpedProcess:
         """The best process on this design. If `thorough`, the search must be a recent one."""
-        self._design, size = (u, g), len(u)
-        # Later points crowd at 0, and say nothing of the margin's size.
-        self._unit = float(np.median(np.abs(g[: self._dimension + 8]))) or 1.0
+        size = len(u)
+        self._take(u, g)
         if np.ptp(g) > 0:
             growth = size / max(self._searched_at, 1)
             search = growth >= 1.2 or (thorough and growth > 1.05)
@@ -52,6 +52,17 @@ class FormSelection:
                 self._search()
                 self._searched_at = size
         return self._process(self._best)
+
+    def _take(self, u: Array, g: Array) -> None:
+        self._design = u, g
+        # Later points crowd at 0, and say nothing of the margin's size.
+        self._unit = float(np.median(np.abs(g[: self._dimension + 8]))) or 1.0
+
+    def cost(self, u: Array, g: Array) -> float:
+        """Minus the log evidence of the best form as it stands, on this design."""
+        self._take(u, g)
+        cost = self._evidence(self._best.form).maximise(self._best.parameters, 0)[0]
+        return cost + (len(g) - 1) * np.log(self._unit)
 
     def rivals(self) -> list[tuple[float, WarpedProcess]]:
         """Forms that the last search could not rule out, with their odds against the best."""
@@ -157,3 +168,45 @@ class FormSelection:
             for rows in (slopes - slopes.mean(axis=0), slopes)
         ]
         return found[:1] if abs(found[0] @ found[1]) > 0.95 else found
+
+
+class JumpSelection(FormSelection):
+    """Also weighs a process with a discontinuity, when the calls fall on two levels."""
+
+    _stepped: FormSelection | None = None
+    _last: SteppedProcess | None = None
+
+    def __call__(self, u: Array, g: Array, thorough: bool = False) -> WarpedProcess:
+        size, dimension = u.shape
+        stepped, cost = self._step(u, g, thorough) if size >= 2 * dimension + 10 else (None, np.inf)
+        # The sides were chosen to fit: charge for the number of ways to choose them.
+        if stepped is not None:
+            cost += 3 + 0.7 * len(stepped.divide.centre) * np.log(size)
+        self._last = None
+        if stepped is None or cost > self.cost(u, g) - 20 or size > 1.2 * self._searched_at:
+            smooth = super().__call__(u, g, thorough)
+            if stepped is None or cost > self.cost(u, g):
+                return smooth
+        self._last = stepped
+        assert stepped is not None
+        return stepped
+
+    def rivals(self) -> list[tuple[float, WarpedProcess]]:
+        return [] if self._last else super().rivals()
+
+    def _step(self, u: Array, g: Array, thorough: bool) -> tuple[SteppedProcess | None, float]:
+        for sides in self._sides(u, g):
+            if (divide := Divide.between(u, sides)) is not None:
+                self._stepped = self._stepped or FormSelection(u.shape[1] + 1, [None], self._rng)
+                sided = divide.with_side(u)
+                process = SteppedProcess(self._stepped(sided, g, thorough), divide)
+                return process, self._stepped.cost(sided, g)
+        return None, np.inf
+
+    def _sides(self, u: Array, g: Array) -> Iterator[Array]:
+        if self._features[0] is not None or not np.ptp(g):  # discrete inputs step by themselves
+            return
+        if (sides := two_levels(u, g)) is not None:
+            yield sides
+        if self._last is not None:
+            yield self._last.nearest_sides(u, g)

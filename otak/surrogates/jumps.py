@@ -1,0 +1,121 @@
+"""Discontinuities: finding the two sides of one, and a Gaussian process that steps across it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+
+from otak._types import Array
+from otak.surrogates.forms import WarpedProcess, quadratic_trend
+
+_CURVED_UP_TO = 6  # inputs
+
+
+def two_levels(u: Array, g: Array) -> Array | None:
+    """Sides, -1 or 1, if a trend with one step fits far better than the step is high."""
+    trend = quadratic_trend(u)[:, : -1 if len(u) > 6 * u.shape[1] else u.shape[1] + 1]
+    basis = np.linalg.qr(trend)[0]
+    residual = g - basis @ (basis.T @ g)
+    best, best_sides = np.inf, None
+    levels = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
+    starts = [values > cut for values in (residual, g) for cut in np.quantile(values, levels)]
+    for upper in starts:
+        for _ in range(8):
+            step = upper - basis @ (basis.T @ upper)
+            height = step @ residual / max(step @ step, 1e-12)
+            left = residual - height * step
+            moved = left + height * (upper - 0.5) > 0
+            if height <= 0 or np.array_equal(moved, upper):
+                break
+            upper = moved
+        misfit = np.sqrt(np.mean(left**2))
+        if 2 <= upper.sum() <= len(g) - 2 and height > 6 * misfit and misfit < best:
+            best, best_sides = misfit, np.where(upper, 1.0, -1.0)
+    return best_sides
+
+
+def _terms(u: Array, curved: bool) -> Array:
+    first, second = np.triu_indices(u.shape[1] if curved else 0)
+    return np.column_stack([np.ones(len(u)), u / 3, u[:, first] * u[:, second] / 30])
+
+
+@dataclass(frozen=True)
+class Divide:
+    """A plane or a quadric between the sides, and the spread of all those that would do."""
+
+    curved: bool
+    centre: Array
+    root: Array
+
+    @classmethod
+    def between(cls, u: Array, sides: Array) -> "Divide | None":
+        """The analytic centre of the surfaces that separate the sides, with Dikin's ellipsoid."""
+        for curved in (False, True)[: 1 + (u.shape[1] <= _CURVED_UP_TO)]:
+            rows = _terms(u, curved) * sides[:, None]
+            size, count = rows.shape
+            found = linprog(
+                np.append(np.zeros(count), -1.0),
+                np.column_stack([-rows, np.ones(size)]),
+                np.zeros(size),
+                bounds=(-1, 1),
+            )
+            if found.x is None or np.min(rows @ found.x[:-1]) < 1e-7:
+                continue
+            centre = found.x[:-1] / np.linalg.norm(found.x[:-1])
+            for _ in range(200):  # damped Newton steps on the logarithmic barrier
+                scaled = rows / (rows @ centre)[:, None]
+                hessian = scaled.T @ scaled + size * np.eye(count)
+                gradient = size * centre - scaled.sum(axis=0)
+                step = np.linalg.solve(hessian, gradient)
+                decrement = np.sqrt(max(step @ gradient, 0.0))
+                centre = centre - step / (1 + decrement)
+                if decrement < 1e-3:
+                    break
+            values, vectors = np.linalg.eigh(hessian)
+            root = vectors / np.sqrt(np.maximum(values, size))
+            # Stretching the coefficients does not move the surface.
+            return cls(curved, centre, root - np.outer(centre, centre @ root) / (centre @ centre))
+        return None
+
+    def with_side(self, u: Array) -> Array:
+        return np.column_stack([u, np.where(_terms(u, self.curved) @ self.centre > 0, 1.0, -1.0)])
+
+    def shifts(self, u: Array) -> Array:
+        """Rows whose product with a standard normal vector is -1 or less if the side is wrong."""
+        terms = _terms(u, self.curved)
+        level, moves = terms @ self.centre, terms @ self.root
+        floor = 1e-3 * np.linalg.norm(moves, axis=1) + 1e-300
+        return 0.7 * moves / np.copysign(np.maximum(np.abs(level), floor), level)[:, None]
+
+
+class SteppedProcess(WarpedProcess):
+    """A process of the inputs and of the side that they are on, which is itself in doubt."""
+
+    def __init__(self, sided: WarpedProcess, divide: Divide) -> None:
+        vars(self).update(vars(sided))
+        self._sided, self.divide, self.snap = sided, divide, divide.with_side
+        self.design = sided.design[0][:, :-1], sided.design[1]
+
+    def _doubt(self, u: Array, mean: Array) -> Array:
+        """Loadings that flip the margin's sign just when the side is wrong, where that matters."""
+        across = self.divide.with_side(u)
+        across[:, -1] *= -1
+        matters = (self._sided.mean(across) <= 0) != (mean <= 0)
+        return (mean * matters)[:, None] * self.divide.shifts(u)
+
+    def predict(self, u: Array) -> tuple[Array, Array]:
+        mean, sd = super().predict(u)
+        return mean, np.hypot(sd, np.linalg.norm(self._doubt(u, mean), axis=1))
+
+    def covariance(self, a: Array, b: Array | None = None) -> Array:
+        left = self._doubt(a, self.mean(a))
+        right = left if b is None else self._doubt(b, self.mean(b))
+        return super().covariance(a, b) + left @ right.T
+
+    def nearest_sides(self, u: Array, g: Array) -> Array:
+        """The side on which each point's prediction is nearer to its margin `g`."""
+        lower, upper = (
+            np.abs(self._sided.mean(np.column_stack([u, np.full(len(u), side)])) - self.warp(g))
+            for side in (-1.0, 1.0)
+        )
+        return np.where(upper < lower, 1.0, -1.0)
