@@ -10,6 +10,7 @@ from otak.algorithms.base import Algorithm
 from otak.algorithms.exploration import Exploration
 from otak.algorithms.settings import SurrogateSetting
 from otak.algorithms.study import Steps, Study
+from otak.algorithms.system_settings import SystemSettings
 from otak.algorithms.verification import verification
 from otak.results.estimate import Estimate, Stop
 from otak.results.result import ReliabilityResult
@@ -22,7 +23,7 @@ _TESTED_BELOW = 0.12  # the surrogate's variation at which an answer is worth ch
 _NOTHING = 1e-14
 
 
-class AdaptiveReliability(Algorithm, SurrogateSetting):
+class AdaptiveReliability(Algorithm, SurrogateSetting, SystemSettings):
     """The default method: few calls, whatever the size, the modes and the smoothness.
 
     It learns a Gaussian process whose form is chosen by likelihood, weighs failure by importance
@@ -37,8 +38,8 @@ class AdaptiveReliability(Algorithm, SurrogateSetting):
 
     Notes
     -----
-    Defaults: a total coefficient of variation of 3 %, d + 4 initial points (d + 3 for each model
-    of a system), at most 1000 calls.
+    Defaults: a total coefficient of variation of 3 %, d + 3 initial points for each model, at
+    most 1000 calls.
 
     Examples
     --------
@@ -58,7 +59,7 @@ class AdaptiveReliability(Algorithm, SurrogateSetting):
     _verifying = 0
 
     def _default_design_size(self) -> int:
-        return self._problem.space.dimension + (3 if len(self._problem.models) > 1 else 4)
+        return self._problem.space.dimension + 3
 
     def getSurrogate(self) -> Kriging | None:  # type: ignore[override]
         """Return the :class:`~otak.Kriging` that was set, or None: the form is then chosen."""
@@ -145,8 +146,7 @@ class AdaptiveReliability(Algorithm, SurrogateSetting):
             study.report(assessment.provisional(look, hidden))
             if request is None and calm and (sure or not assessment.is_audited):
                 request = assessment.audit(look, count)
-            costs = np.ones(len(self._problem.models))
-            yield request or assessment.refinement(look, costs, count)
+            yield request or assessment.refinement(look, self._model_costs(), count)
 
     def _conclude(self, study: Study, estimate: Estimate) -> Stop:
         target = self._maximum_variation

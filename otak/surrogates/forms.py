@@ -39,8 +39,8 @@ class Form:
 
     def penalty(self, dimension: int) -> float:
         """Occam's factor: what fitted parameters gain by chance, in log likelihood."""
-        scales = 0.0 if self.isotropic else 0.3 * (dimension - 1)
-        ridges = self.ridges * (3.0 + 1.5 * dimension)
+        scales = 0.0 if self.isotropic else 0.3 + 0.4 * max(dimension - 10, 0)
+        ridges = self.ridges * (2.0 + 2.2 * dimension)
         return scales + ridges + 2.0 * (self.warp != "none") + 3.0 * self.noisy
 
 
