@@ -13,6 +13,7 @@ from otak.algorithms.vbagp import VbAGP
 from otak.algorithms.vbagpis import VbAGPIS
 from otak.evaluation.evaluator import FailedCallError
 from otak.evaluation.journal import readJournal
+from otak.evaluation.journal_format import JournalError
 from otak.learning.functions import EFFunction, HFunction, UFunction
 from otak.results.result import ReliabilityResult
 from otak.surrogates.kriging import Kriging
@@ -30,6 +31,7 @@ __all__ = [
     "EFFunction",
     "FailedCallError",
     "HFunction",
+    "JournalError",
     "Kriging",
     "NestedKriging",
     "ReliabilityResult",

@@ -6,11 +6,10 @@ import numpy as np
 
 from otak import _checks
 from otak.algorithms.assessment import LARGEST_SAMPLE, Assessment, Look
-from otak.algorithms.base import Algorithm
 from otak.algorithms.exploration import Exploration
 from otak.algorithms.settings import SurrogateSetting
 from otak.algorithms.study import Steps, Study
-from otak.algorithms.system_settings import SystemSettings
+from otak.algorithms.system_base import SystemAlgorithm
 from otak.algorithms.verification import verification
 from otak.results.estimate import Estimate, Stop
 from otak.results.result import ReliabilityResult
@@ -23,7 +22,7 @@ _TESTED_BELOW = 0.12  # the surrogate's variation at which an answer is worth ch
 _NOTHING = 1e-14
 
 
-class AdaptiveReliability(Algorithm, SurrogateSetting, SystemSettings):
+class AdaptiveReliability(SystemAlgorithm, SurrogateSetting):
     """The default method: few calls, whatever the size, the modes and the smoothness.
 
     It learns a Gaussian process whose form is chosen by likelihood, weighs failure by importance
@@ -53,7 +52,6 @@ class AdaptiveReliability(Algorithm, SurrogateSetting, SystemSettings):
     1e-12 True
     """
 
-    _takes_systems = True
     _maximum_variation = 0.03
     _challenges = 3
     _verifying = 0
@@ -123,7 +121,7 @@ class AdaptiveReliability(Algorithm, SurrogateSetting, SystemSettings):
         study.rng = np.random.default_rng([*study.seed, len(study.ledger.calls)])
         assessment = Assessment(study, self.getSurrogate(), size, target)
         if self._verifying:
-            return (yield from verification(study, assessment.look(), self._verifying, False))
+            return (yield from verification(study, assessment.look(), self._verifying))
         exploration = Exploration(study, size, self._challenges, count)
         while True:
             look = assessment.look()

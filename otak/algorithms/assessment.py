@@ -96,7 +96,7 @@ class Assessment:
             _Learner(
                 study,
                 c,
-                study.fitter(kriging)
+                study.fitter(kriging, c)
                 if kriging
                 else JumpSelection(study.dimension, features, study.rng),
             )
@@ -162,9 +162,8 @@ class Assessment:
             self._audits += bool(near_border(new, last.failures, last.belief.margin).any())
         self._asked = False
         processes = [learner.process for learner in self._learners]
-        avoided = getattr(study, "avoided", lambda u, c: np.zeros(len(u), bool))
         belief = Belief(
-            study.problem, processes, [learner.factor for learner in self._learners], avoided
+            study.problem, processes, [learner.factor for learner in self._learners], study.avoided
         )
         density = self._density(belief)
         population = density.draw(self._size * (3 if thorough else 1), rng)

@@ -1,7 +1,193 @@
-"""NestedKriging."""
+"""Nested Kriging with costs."""
 
-from otak.algorithms.base import Algorithm
+from collections.abc import Generator, Sequence
+from typing import Any
+
+import numpy as np
+import openturns as ot
+
+from otak import _checks
+from otak._types import Array
+from otak.algorithms.study import Request, Study
+from otak.algorithms.system_population import SystemKriging, SystemOnPopulation
+from otak.learning.systems import still_needed
+
+_BORDER = 2.0
 
 
-class NestedKriging(Algorithm):
-    """Not built yet."""
+class NestedKriging(SystemOnPopulation):
+    """Nested Kriging for systems whose components differ in cost (Perrin, 2016).
+
+    Components are taken from the cheapest to the dearest, and each is only called where those
+    before it leave the outcome open. The next point has the most doubt for its expected cost. It
+    maps the admissible domain, and suits probabilities down to about 1e-5.
+
+    Parameters
+    ----------
+    event : :class:`openturns.RandomVector`
+        The failure event: a union of violated constraints, or any other system.
+    costs : sequence of float, optional
+        What one call of each component costs. By default it is measured, in seconds.
+
+    Notes
+    -----
+    Defaults: the cost-aware criterion, thresholds of 0.95, 16 initial points (d + 5 above eleven
+    inputs), a population of 1e5 that may grow to 1e7, a coefficient of variation of 5 %, at most
+    1000 calls.
+
+    Examples
+    --------
+    >>> import openturns as ot
+    >>> import otak
+    >>> ot.RandomGenerator.SetSeed(0)
+    >>> algo = otak.NestedKriging(otak.usecases.threeConstraints().event, [1.0, 5.0, 30.0])
+    >>> algo.run()
+    >>> print(f"{algo.getResult().getAdmissibleVolume(0.95):.2f}")
+    0.06
+    """
+
+    _criterion = "cost"
+    _order: tuple[int, ...] | None = None
+    _thresholds: tuple[float, ...] | None = None
+
+    def __init__(self, event: ot.RandomVector, costs: Sequence[float] | None = None) -> None:
+        super().__init__(event)
+        self.setCosts(costs)
+
+    def setSelectionCriterion(self, criterion: str) -> None:
+        """Set how the next point is picked.
+
+        Parameters
+        ----------
+        criterion : {"cost", "deviation"}
+            The largest standard deviation over the expected cost (the default), or the largest.
+        """
+        self._criterion = _checks.choice("criterion", criterion, ("cost", "deviation"))
+        self._restart()
+
+    def getSelectionCriterion(self) -> str:
+        """Return how the next point is picked."""
+        return self._criterion
+
+    def setOrder(self, order: Sequence[int] | None) -> None:
+        """Set the indices of the components, the first to be called first; None goes by cost."""
+        given = None
+        if order is not None:
+            given = tuple(
+                _checks.integer("order", i, 0) for i in self._each_component("order", order)
+            )
+            if sorted(given) != list(range(len(given))):
+                raise ValueError(f"order must hold each index below {len(given)} once: {given}.")
+        self._order = given
+        self._restart()
+
+    def getOrder(self) -> ot.Indices:
+        """Return the indices of the components in the order of their calls."""
+        costs = self._model_costs()[[read.model for read in self._problem.components]]
+        return ot.Indices(self._order or np.argsort(costs, kind="stable").tolist())
+
+    def setProbabilityThresholds(self, thresholds: Any) -> None:
+        """Set the confidence P* beyond which a component is not called: one, or one for each."""
+        if np.ndim(thresholds) == 0:
+            thresholds = [thresholds] * len(self._problem.components)
+        each = self._each_component("thresholds", thresholds)
+        if min(values := tuple(_checks.positive("thresholds", p, 1.0) for p in each)) <= 0.5:
+            raise ValueError(f"thresholds must be between 0.5 and 1, got {values}.")
+        self._thresholds = values
+        self._restart()
+
+    def getProbabilityThresholds(self) -> ot.Point:
+        """Return the confidence P* of each component."""
+        return ot.Point(self._thresholds or [0.95] * len(self._problem.components))
+
+    def _default_design_size(self) -> int:
+        return max(16, self._problem.space.dimension + 5)
+
+    def _initial_calls(self) -> int:
+        return max(self.getInitialDesignSize() - len(self._study.data(self.getOrder()[0])[1]), 0)
+
+    def _given_orders(self) -> list[Any]:
+        return []  # they go through Algorithm 1
+
+    def _stages(self) -> list[tuple[int, Array]]:
+        """For each model in turn, one of its components and a mask of its limits."""
+        components = self._problem.components
+        models = np.array([components[limit.component].model for limit in self._problem.limits])
+        first = {components[c].model: c for c in self.getOrder()}
+        return [(component, models == model) for model, component in first.items()]
+
+    def _start(self, study: Study, design: Array) -> Generator[Request, None, None]:
+        """Algorithm 1."""
+        given = study.adopt(self._given)
+        design = np.vstack([given, design])[: len(design)]
+        if not self._initial_calls() and study.is_new(design, self.getOrder()[0]).all():
+            return  # a journal of another run stands in for it
+        if self._problem.costs is None and self._order is None:
+            yield Request(design[:1])  # times every model
+        yield from self._cascade(study, design, np.ones((len(self._stages()), len(design)), bool))
+
+    def _cascade(
+        self, study: Study, u: Array, wanted: Array, chances: Array | None = None
+    ) -> Generator[Request, None, None]:
+        """Call each stage where it is `wanted`, unless those before it have decided the system."""
+        gate = self._problem.gate
+        chances = np.full((len(self._problem.limits), len(u)), 0.5) if chances is None else chances
+        done = np.zeros(len(chances), dtype=bool)
+        for (component, own), mask in zip(self._stages(), wanted, strict=True):
+            needed = mask & (still_needed(gate, chances, done)[own].max(axis=0) > 0)
+            if needed.any():
+                yield Request(u[needed], component)
+            outcomes = study.outcomes(u)
+            chances = np.where(own[:, None] & ~np.isnan(outcomes), outcomes, chances)
+            done |= own
+
+    def _plan(self, system: SystemKriging, rows: Array, strict: bool) -> tuple[Array, Array]:
+        """Eq. 15 for each stage, and Eq. 14 for each limit, at some of the system's rows."""
+        chances, costs = system.chances[:, rows], self._model_costs()
+        levels = np.array(self.getProbabilityThresholds())[system.owners, None]
+        unsure = np.minimum(chances, 1 - chances) >= (1e-6 if strict else 1 - levels)
+        wanted, expected = [], np.full(chances.shape, np.inf)
+        done, total = np.zeros(len(chances), dtype=bool), np.zeros(len(rows))
+        for component, own in self._stages():
+            reached = still_needed(self._problem.gate, chances, done)[own].max(axis=0)
+            wanted.append(unsure[own].any(axis=0))
+            total = total + costs[self._problem.components[component].model] * wanted[-1] * reached
+            # A call that would not be made, or never be reached, is no candidate.
+            expected[own] = np.where(unsure[own] & (reached > 0), total, np.inf)
+            done |= own
+        return np.array(wanted), expected
+
+    def _choose(self, system: SystemKriging, is_precise: bool) -> tuple[Array, Array]:
+        """Eq. 22 or 23, near the boundary of Eq. 13."""
+        doubt = np.minimum(system.chance, 1 - system.chance)
+        rare = max(min(system.known_volume(), 1 - system.known_volume()), 1 / len(system.u))
+        limits = np.full(len(doubt), -1)
+        if is_precise and system.misclassified() <= self._maximum_variation * rare:
+            return limits[:0], limits[:0]
+        near = np.flatnonzero(doubt >= min(0.02, doubt.max(initial=0.0) / 2))
+        units = system.units[system.owners, None]
+        for strict in (False, True):
+            _, expected = self._plan(system, near, strict)
+            if self._criterion == "deviation":
+                expected = np.where(np.isfinite(expected), 1.0, np.inf)
+            stakes = np.sqrt(np.minimum(system.chances, 1 - system.chances)[:, near])
+            worth = np.zeros(system.sds.shape)
+            worth[:, near] = stakes * doubt[near] ** _BORDER / (units * expected)
+            worth *= [system.is_open(limit) for limit in range(len(worth))]
+            if worth.any() or is_precise:
+                break
+        limits = np.where(worth.any(axis=0), np.argmax(worth * system.sds, axis=0), -1)
+        return system.best(limits, lambda i, among, sd: worth[i, among] * sd, self._block_size)
+
+    def _call(
+        self, study: Study, system: SystemKriging, rows: Array, limits: Array
+    ) -> Generator[Request, None, None]:
+        """Algorithm 2."""
+        wanted, places = self._plan(system, rows, False)[0], system.rows[rows]
+        before = np.ones(len(rows), dtype=bool)
+        for stage, (component, own) in enumerate(self._stages()):
+            wanted[stage] = before & (wanted[stage] | own[limits])
+            before &= ~own[limits]
+            system.take(places[wanted[stage]], component)
+        chances = np.clip(system.chances[:, rows], 1e-6, 1 - 1e-6)
+        yield from self._cascade(study, system.u[places], wanted, chances)

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from otak.algorithms.study import Request, Study
+from otak.algorithms.study import Fit, Request, Study
 from otak.learning.batches import select_batch
 from otak.learning.errors import surrogate_variance
 from otak.learning.functions import Criterion, robust_scale
 from otak.learning.screening import Screen
 from otak.results.estimate import Estimate
 from otak.sampling.population import Population
-from otak.surrogates.kriging import KrigingFit
 
 _PROBES = 4
 
@@ -20,7 +19,7 @@ _PROBES = 4
 def refine(
     study: Study,
     population: Population,
-    fit: KrigingFit,
+    fit: Fit,
     function: Callable[..., Any],
     block_size: int,
     tolerance: float,
@@ -50,10 +49,10 @@ def refine(
         error = surrogate_variance(process, u, population.weights[rows], mean, doubt, study.rng)
         estimate = Estimate.on(population, screen.mean <= 0, error, [process])
         study.report(estimate, populationSize=population.size)
-        if met and (g > 0).all() and probes < _PROBES:
+        if met and (g > 0).all() and probes < _PROBES and not study.hazards():
             # With no failure seen, the rule can hold at once: look where one is the least unlikely.
             probes += 1
-            rows = np.flatnonzero(~taken)
+            rows = np.flatnonzero(~taken & (screen.sd > 0))
             rows = rows[np.argsort(screen.mean[rows] - 3 * screen.sd[rows])[:1]]
             picks = rows
         elif met and (not estimate.probability or error <= (tolerance * estimate.probability) ** 2):

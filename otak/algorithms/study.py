@@ -6,11 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from otak._types import Array
+from otak.algorithms.observations import Observations
 from otak.evaluation.ledger import Call, Ledger, Order
 from otak.learning.functions import robust_scale
+from otak.learning.hazard import Hazard
 from otak.problem.problem import Problem
 from otak.results.estimate import Estimate, Stop
 from otak.sampling.designs import farthest
+from otak.surrogates.gaussian_process import GaussianProcess
 from otak.surrogates.kriging import Kriging, KrigingFit
 
 
@@ -27,6 +30,7 @@ class Request:
 
 
 Steps = Generator[Request, None, Stop]
+Fit = Callable[[Array, Array], GaussianProcess]
 
 
 class Study:
@@ -43,14 +47,19 @@ class Study:
         """Whether the user runs the model, through ``ask()`` and ``tell()``."""
         self.estimate = Estimate.unknown()
         self.history: list[dict[str, float]] = []
+        self.failed_calls_fail = False
         self._standard: dict[bytes, Array] = {}
+        self._physical: dict[bytes, Array] = {}
+        self._observations = [
+            Observations(problem, model, self.standard) for model in range(len(problem.models))
+        ]
 
     def orders(self, request: Request) -> list[Order]:
         """The physical calls that `request` stands for, each once."""
         if not len(request.u):
             return []
         space, components = self.problem.space, self.problem.components
-        x = space.to_physical(request.u)
+        x = self._to_physical(request.u)
         for point, u in zip(x, space.snap(request.u), strict=True):
             self._standard.setdefault(point.tobytes(), u)
         if request.components is None:
@@ -59,6 +68,30 @@ class Study:
             wanted = np.broadcast_to(request.components, len(x))
             orders = [Order(components[c].model, p) for c, p in zip(wanted, x, strict=True)]
         return list({order.key: order for order in orders}.values())
+
+    def adopt(self, x: Array) -> Array:
+        """The standard points of the user's own, which requests turn back into the very same."""
+        u = self.problem.space.to_standard(x)
+        self._physical.update({row.tobytes(): point for row, point in zip(u, x, strict=True)})
+        return u
+
+    def _to_physical(self, u: Array) -> Array:
+        x = self.problem.space.to_physical(u)
+        for i in range(len(u) if self._physical else 0):
+            x[i] = self._physical.get(u[i].tobytes(), x[i])
+        return x
+
+    def outcomes(self, u: Array) -> Array:
+        """For each limit and each point, 1 if a call has failed it, 0 if not, NaN with no value."""
+        problem, x = self.problem, self._to_physical(u)
+        outcomes = np.full((len(problem.limits), len(u)), np.nan)
+        for row, limit in zip(outcomes, problem.limits, strict=True):
+            read = problem.components[limit.component]
+            for i, point in enumerate(x):
+                if (call := self.ledger.find(Order(read.model, point))) and call.y is not None:
+                    value = limit.sign * (read.margin(call.y[read.output]) - limit.offset)
+                    row[i] = value < 0 or (value == 0 and not limit.strict)
+        return outcomes
 
     def standard(self, calls: list[Call]) -> Array:
         """The standard points of `calls`; NaN for one that the inputs cannot take."""
@@ -70,12 +103,30 @@ class Study:
 
     def data(self, component: int = 0) -> tuple[Array, Array]:
         """The standard points at which a component is known, and its margins there."""
-        read = self.problem.components[component]
-        calls = [c for c in self.ledger.calls if c.model == read.model and c.y is not None]
-        u = self.standard(calls)
-        g = read.margin(np.array([c.y[read.output] for c in calls if c.y is not None]))
-        inside = ~np.isnan(u).any(axis=1)
-        return u[inside], self._untied(g[inside], component)
+        read, seen = self.problem.components[component], self.observations(component)
+        return seen.u, self._untied(read.margin(seen.y[:, read.output]), component)
+
+    def observations(self, component: int = 0) -> Observations:
+        return self._observations[self.problem.components[component].model].update(self.ledger)
+
+    def avoided(self, u: Array, component: int = 0) -> Array:
+        """Which of the points `u` lie where calls of the component fail."""
+        hazard = self.observations(component).hazard
+        return np.zeros(len(u), dtype=bool) if hazard is None else hazard.covers(u)
+
+    def hazards(self) -> dict[int, Hazard]:
+        """The regions where calls fail, by one component of each model that has any."""
+        first = {c.model: i for i, c in enumerate(self.problem.components)}.values()
+        found = {component: self.observations(component).hazard for component in first}
+        return {c: hazard for c, hazard in found.items() if hazard is not None and len(hazard.bad)}
+
+    def losses(self) -> str:
+        """A sentence on the calls that gave no usable value, if any did."""
+        failed = sum(call.failed for call in self.ledger.calls)
+        strays = sum(seen.update(self.ledger).strays for seen in self._observations)
+        parts = [f"{failed} call(s) failed"] * bool(failed)
+        parts += [f"{strays} call(s) gave an outlier far beyond all other outputs"] * bool(strays)
+        return f" {' and '.join(parts)}." if parts else ""
 
     def _untied(self, g: Array, component: int) -> Array:
         """Margins moved so that none lies on a limit, which a surrogate could not hold exactly.
@@ -92,15 +143,25 @@ class Study:
             return g
         return g + np.interp(g, sorted(shifts), [shifts[offset] for offset in sorted(shifts)])
 
-    def is_new(self, u: Array, component: int = 0) -> Array:
-        """Which of the points `u` the component has not been called at."""
+    def is_new(self, u: Array, component: int = 0, anywhere: bool = False) -> Array:
+        """Which of the points `u` have not been called at, nor lie where calls fail."""
+        if not len(u):
+            return np.zeros(0, dtype=bool)
         model = self.problem.components[component].model
-        x = self.problem.space.to_physical(u)
-        return np.array([self.ledger.find(Order(model, point)) is None for point in x], dtype=bool)
+        x = self._to_physical(u)
+        new = np.array([self.ledger.find(Order(model, point)) is None for point in x], dtype=bool)
+        return new if anywhere else new & ~self.avoided(u, component)
 
-    def fitter(self, kriging: Kriging) -> KrigingFit:
-        """A function from ``data()`` to a Gaussian process, for one component."""
-        return KrigingFit(kriging, self.dimension, self.snap)
+    def fitter(self, kriging: Kriging, component: int = 0) -> Fit:
+        """From ``data()`` to a Gaussian process, whose doubt does not lead to where calls fail."""
+        fit = KrigingFit(kriging, self.dimension, self.snap)
+
+        def fitted(u: Array, g: Array) -> GaussianProcess:
+            process, hazard = fit(u, g), self.observations(component).hazard
+            process.blind = None if hazard is None else hazard.covers
+            return process
+
+        return fitted
 
     def fill_design(
         self, size: int, draw: Callable[[int], Array], component: int | None = None
@@ -125,15 +186,15 @@ class Study:
     def report(self, estimate: Estimate, **columns: float) -> None:
         """Make `estimate` the current answer, and add a row to the history."""
         self.estimate = estimate
+        self.history.append(self.row(estimate) | columns)
+
+    def row(self, estimate: Estimate) -> dict[str, float]:
         lower, upper = estimate.interval()
-        self.history.append(
-            {
-                "calls": self.ledger.paid,
-                "probability": estimate.probability,
-                "lower": lower,
-                "upper": upper,
-                "samplingVariance": estimate.sampling_variance,
-                "surrogateVariance": estimate.surrogate_variance,
-                **columns,
-            }
-        )
+        return {
+            "calls": self.ledger.paid,
+            "probability": estimate.probability,
+            "lower": lower,
+            "upper": upper,
+            "samplingVariance": estimate.sampling_variance,
+            "surrogateVariance": estimate.surrogate_variance,
+        }

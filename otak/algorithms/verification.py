@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from otak._types import Array
 from otak.algorithms.assessment import Look
 from otak.algorithms.study import Request, Steps, Study
 from otak.results.estimate import Stop
@@ -14,7 +13,7 @@ from otak.sampling.population import Population
 _DEFENSIVE_SHARE = 0.25
 
 
-def verification(study: Study, look: Look, size: int, failed_calls_fail: bool) -> Steps:
+def verification(study: Study, look: Look, size: int) -> Steps:
     """Meta-model importance sampling (Dubourg, Sudret and Deheeger, 2013) on `size` points.
 
     They are picked from a pool, mostly in proportion to the surrogate's probability of failure.
@@ -33,8 +32,10 @@ def verification(study: Study, look: Look, size: int, failed_calls_fail: bool) -
     sample = Population(pool.u[rows], pool.weights[rows] / (size * chances[rows]), size)
     yield Request(sample.u)
 
-    failed, unknown = _outcomes(study, sample.u)
-    if failed_calls_fail:
+    outcomes = study.outcomes(sample.u)
+    unknown = np.isnan(outcomes).any(axis=0)
+    failed = study.problem.gate.margin(list(0.5 - outcomes)) < 0
+    if study.failed_calls_fail:
         failed, unknown = failed | unknown, np.zeros(size, dtype=bool)
     probability, variance = sample.mass(failed)
     # The pool's own error; and, as few defensive points fail, one more that might have.
@@ -49,6 +50,7 @@ def verification(study: Study, look: Look, size: int, failed_calls_fail: bool) -
         surrogate_variance=0.0,
         failures=sample[failed],
         above=float(sample.weights[unknown].sum()),
+        details={"verified": True},
     )
     study.report(estimate)
     message = (
@@ -64,23 +66,3 @@ def verification(study: Study, look: Look, size: int, failed_calls_fail: bool) -
             "from these calls, then verify again.",
         )
     return Stop(True, message)
-
-
-def _outcomes(study: Study, u: Array) -> tuple[Array, Array]:
-    """Which points truly fail, and which have no value."""
-    problem = study.problem
-    margins = np.full((len(problem.components), len(u)), np.nan)
-    for row in range(len(u)):
-        calls = {
-            order.model: study.ledger.find(order)
-            for order in study.orders(Request(u[row : row + 1]))
-        }
-        for index, component in enumerate(problem.components):
-            if (call := calls.get(component.model)) is not None and call.y is not None:
-                margins[index, row] = component.margin(call.y[component.output])
-    signs = []
-    for limit in problem.limits:
-        value = limit.sign * (margins[limit.component] - limit.offset)
-        signs.append(np.where((value < 0) | ((value == 0) & (not limit.strict)), -1.0, 1.0))
-    unknown = np.isnan(margins).any(axis=0)
-    return (problem.gate.margin(signs) < 0) & ~unknown, unknown

@@ -28,7 +28,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("suite", nargs="*", help="default: all of them, which takes hours")
     parser.add_argument("--seeds", type=int, help="runs for each row (default: the suite's own)")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--only", default="", help="keep the rows whose label holds this text")
+    parser.add_argument("--only", default="", help="keep the rows that hold this text; a|b for two")
     parser.add_argument("--threads", type=int, help="for otak and OpenTURNS alike")
     parser.add_argument("--verbose", action="store_true", help="print every run")
     given = parser.parse_args(arguments)

@@ -27,7 +27,7 @@ class Options:
         return range(self.first_seed, self.first_seed + (self.seeds or default))
 
     def wants(self, label: str) -> bool:
-        return self.only.lower() in label.lower()
+        return any(text in label.lower() for text in self.only.lower().split("|"))
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,7 @@ def _cells(runs: Sequence[Run]) -> Mapping[str, str]:
         "covered": f"{sum(run.covered for run in runs)}/{len(runs)}",
         "converged": f"{sum(run.converged for run in runs)}/{len(runs)}",
         "seconds": f"{np.mean([run.seconds for run in runs]):.1f}",
+        "slowest": f"{max(run.seconds for run in runs):.1f}",
     }
 
 
@@ -127,14 +128,16 @@ def table(rows: Iterable[Row], options: Options, extra: str = "") -> list[Run]:
         if not options.wants(f"{row.method} {row.case.name}"):
             continue
         runs = []
+        _forget_peak_memory()
         for seed in options.seed_range(row.seeds):
             runs.append(run_once(row, seed))
             if options.verbose:
                 print(f"seed {seed}: {runs[-1]}", file=sys.stderr, flush=True)
         cells = {"method": row.method, "problem": row.case.name, "published": row.published}
-        cells.update(_cells(runs))
+        cells.update(_cells(runs), MB=f"{_peak_memory():.0f}")
         if extra:
-            cells[extra] = f"{np.mean([run.extra for run in runs]):.2%}"
+            mean = np.mean([run.extra for run in runs])
+            cells[extra] = "" if np.isnan(mean) else f"{mean:.2%}"
         if not everything:
             print_header(list(cells))
         print_line(cells.values())
@@ -155,13 +158,21 @@ def best_time(work: Callable[[], Any], repeats: int = 5) -> float:
 def _measured(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     ot.Log.Show(ot.Log.ERROR)
     value = work(*arguments)
+    return value, _peak_memory()
+
+
+def _peak_memory() -> float:
+    """The most that this process has held, in MB; unlike getrusage, not what its parent held."""
     try:
-        # Unlike getrusage, this does not inherit the peak of the parent process.
         with open("/proc/self/status") as status:
-            peak = next(float(line.split()[1]) for line in status if line.startswith("VmHWM"))
+            return next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e6
     except OSError:
-        peak = np.nan
-    return value, peak * 1024 / 1e6
+        return np.nan
+
+
+def _forget_peak_memory() -> None:
+    with contextlib.suppress(OSError), open("/proc/self/clear_refs", "w") as switch:
+        switch.write("5")
 
 
 def with_peak_memory(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

@@ -1,13 +1,20 @@
-"""Calling the models."""
+"""Paying for orders, and keeping what they return."""
 
-import time
-from collections.abc import Sequence
+import contextlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
-import openturns as ot
 
+from otak.evaluation.calling import call_block, call_model
+from otak.evaluation.executors import Pool
+from otak.evaluation.journal import Journal
 from otak.evaluation.ledger import Call, Ledger, Order
 from otak.problem.problem import Problem
+
+POLICIES = ("raise", "skip", "failure")
+_HOPELESS_START, _HOPELESS_STREAK = 10, 20
 
 
 class FailedCallError(RuntimeError):
@@ -15,39 +22,122 @@ class FailedCallError(RuntimeError):
 
 
 class Evaluator:
-    """Pays for orders, and keeps every call in its ledger."""
+    """Pays for orders, and keeps every call in its ledger and its journal."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.ledger = Ledger()
+        self.policy = "raise"
+        self.journal: Journal | None = None
+        self.pool: Pool | None = None
+        self.inherited = 0
+        """The paid calls that came from the journal."""
+        self.streaks: Counter[int] = Counter()
+        """For each model, its latest calls in a row that failed."""
+        self._point_wise: set[int] = set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "pool": None}
+
+    def open_journal(self, path: Any) -> None:
+        """Take in what the journal holds, and give it the calls that it lacks."""
+        journal, own = Journal(path, self.problem), self.ledger.everything()
+        with journal.held():
+            self._take_in(journal)
+            self.journal = journal
+            journal.append([*self.ledger.unanswered(), *own])
+
+    @contextlib.contextmanager
+    def session(self) -> Iterator[None]:
+        """Be the journal's only writer, and up to date with it."""
+        with contextlib.ExitStack() as stack:
+            if self.journal is not None:
+                stack.enter_context(self.journal.held())
+                self._take_in(self.journal)
+                self.journal.append()
+            yield
+
+    def _take_in(self, journal: Journal) -> None:
+        for entry in journal.news():
+            known = self.ledger.recorded(entry)
+            if not isinstance(entry, Call):
+                self.ledger.asked[entry.key] = entry
+            elif known is None or (known.y is None and entry.y is not None):
+                (self.ledger.shelve if entry.paid else self.ledger.add)(entry)
+                self.inherited += entry.paid
+
+    def hand_out(self, orders: Sequence[Order]) -> None:
+        """Remember what ``ask()`` returns, for a ``tell()`` in another process."""
+        self.ledger.asked.update({order.key: order for order in orders})
+        if self.journal is not None:
+            self.journal.append(orders)
 
     def evaluate(self, orders: Sequence[Order]) -> None:
-        """Send the points of each model as one sample."""
-        for model in dict.fromkeys(order.model for order in orders):
-            x = np.array([order.x for order in orders if order.model == model])
-            start = time.perf_counter()
-            cause = None
-            try:
-                y = np.array(self.problem.models[model](ot.Sample(x)))
-            except Exception as error:
-                cause, y = error, np.full((len(x), 1), np.nan)
-            duration = (time.perf_counter() - start) / len(x)
-            calls = [
-                Call(model, point, values, duration=duration)
-                if np.isfinite(values).all()
-                else Call(model, point, None, str(cause or f"it returned {values}"), duration)
-                for point, values in zip(x, y, strict=True)
-            ]
-            self.record(calls, cause)
+        """Make all the calls; a failure only stops the run once the others have ended."""
+        failures: list[tuple[Call, Exception | None]] = []
+        with contextlib.closing(self._outcomes(orders)) as outcomes:
+            for calls, cause in outcomes:
+                self._keep(calls)
+                failures += [(call, cause) for call in calls if call.failed]
+        if failures:
+            self._complain(*failures[0])
 
-    def record(self, calls: Sequence[Call], cause: Exception | None = None) -> None:
-        """Keep the calls, then stop if one of them failed."""
+    def record(self, calls: Sequence[Call]) -> None:
+        """Keep calls that the user has made."""
+        self._keep(calls)
         for call in calls:
-            self.ledger.add(call)
+            if call.failed:
+                self._complain(call, None)
+
+    def _outcomes(self, orders: Sequence[Order]) -> Any:
+        if self.pool is not None:
+            with contextlib.closing(self.pool.calls(orders, self._keep_late)) as calls:  # type: ignore[type-var]
+                yield from (([call], None) for call in calls)
+            return
+        for index in dict.fromkeys(order.model for order in orders):
+            model, own = self.problem.models[index], [o for o in orders if o.model == index]
+            # The points of a block that raised are tried alone, to learn which is at fault.
+            block = [order for order in own if order.key not in self.ledger.lost]
+            if len(block) > 1 and index not in self._point_wise:
+                if outcome := call_block(model, np.array([order.x for order in block])):
+                    own = [order for order in own if order not in block]
+                    yield outcome.calls(block), outcome.cause
+                else:
+                    self._point_wise.add(index)
+            for order in own:
+                outcome = call_model(model, order.x[None])
+                yield outcome.calls([order]), outcome.cause
+
+    def _keep(self, calls: Sequence[Call]) -> None:
         for call in calls:
-            if call.y is None:
-                point = dict(zip(self.problem.input_names, call.x.tolist(), strict=True))
-                raise FailedCallError(
-                    f"The model failed at {point}: {call.error}\n"
-                    "The calls made so far are kept, and run() goes on from them."
-                ) from cause
+            (self.ledger.shelve if self.ledger.shelf and call.paid else self.ledger.add)(call)
+            if not call.lost:
+                self.streaks[call.model] = self.streaks[call.model] + 1 if call.failed else 0
+        if self.journal is not None:
+            self.journal.append(calls)
+
+    def _keep_late(self, call: Call) -> None:
+        if self.journal is not None:
+            with contextlib.suppress(OSError, ValueError):  # it is written at the next chance
+                self.journal.append([call])
+
+    def _complain(self, call: Call, cause: Exception | None) -> None:
+        if self.policy == "raise":
+            point = dict(zip(self.problem.input_names, call.x.tolist(), strict=True))
+            raise FailedCallError(
+                f"The model failed at {point}: {call.error}\nThe calls made so far are kept, and "
+                'run() goes on from them. setFailedCallPolicy("skip") stays away from such points, '
+                'and "failure" counts them as failed.'
+            ) from cause
+
+    def hopeless(self) -> str | None:
+        """Why to stop, if a model seems to fail everywhere."""
+        for model, streak in self.streaks.items():
+            if streak >= _HOPELESS_START:
+                own = [call for call in self.ledger.calls if call.model == model]
+                if streak >= _HOPELESS_STREAK or all(call.y is None for call in own):
+                    return (
+                        f"The last {streak} calls of the model all failed, the last one thus: "
+                        f"{own[-1].error}. Mend the model, then run() goes on."
+                    )
+        return None

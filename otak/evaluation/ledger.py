@@ -1,8 +1,11 @@
 """The record of every call of the models."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from otak._types import Array
+
+Key = tuple[int, bytes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,7 +16,7 @@ class Order:
     x: Array
 
     @property
-    def key(self) -> tuple[int, bytes]:
+    def key(self) -> Key:
         return self.model, (self.x + 0.0).tobytes()  # adding 0 turns -0.0 into 0.0
 
 
@@ -25,20 +28,76 @@ class Call(Order):
     error: str = ""
     duration: float | None = None
     paid: bool = True
+    asked: Array | None = None
+    """The point that was asked for, if the user's solver has rounded it to `x`."""
+    lost: bool = False
+    """It went down with its whole block, and says nothing about its own point."""
+
+    @property
+    def failed(self) -> bool:
+        return self.y is None and not self.lost
+
+    @property
+    def keys(self) -> list[Key]:
+        return [self.key] if self.asked is None else [self.key, Order(self.model, self.asked).key]
 
 
 class Ledger:
-    """Calls in the order in which they ended."""
+    """Calls in the order in which they ended.
+
+    Those of an earlier process wait on a `shelf` until the method asks for them, so that a script
+    that is run again retraces its steps.
+    """
 
     def __init__(self) -> None:
         self.calls: list[Call] = []
+        self.shelf: dict[int, Call] = {}
         self.paid = 0
-        self._latest: dict[tuple[int, bytes], Call] = {}
+        self.asked: dict[Key, Order] = {}
+        """Every order that ``ask()`` has handed out."""
+        self.lost: set[Key] = set()
+        self._latest: dict[Key, Call] = {}
+        self._recorded: dict[Key, Call] = {}
+        self._places: dict[Key, list[int]] = {}
+        self._shelved = 0
 
     def find(self, order: Order) -> Call | None:
+        """The answer to `order`, unless it is still on the shelf."""
         return self._latest.get(order.key)
+
+    def recorded(self, order: Order) -> Call | None:
+        return self._recorded.get(order.key)
+
+    def everything(self) -> list[Call]:
+        return [*self.calls, *self.shelf.values()]
+
+    def unanswered(self) -> list[Order]:
+        return [order for key, order in self.asked.items() if key not in self._recorded]
 
     def add(self, call: Call) -> None:
         self.calls.append(call)
         self.paid += call.paid
-        self._latest[call.key] = call
+        if call.lost:
+            self.lost.add(call.key)
+            return
+        for key in call.keys:
+            self._latest[key] = call
+            if not self.shelf or key not in self._places:
+                self._recorded[key] = call
+
+    def shelve(self, call: Call) -> None:
+        self.shelf[self._shelved] = call
+        for key in call.keys:
+            self._places.setdefault(key, []).append(self._shelved)
+            if not call.lost:
+                self._recorded[key] = call
+        self._shelved += 1
+
+    def take(self, orders: Iterable[Order] | None = None) -> bool:
+        """Bring the answers to `orders` off the shelf, or all that it holds; say if any came."""
+        places = set(self.shelf) if orders is None else set()
+        for order in orders or ():
+            places.update(p for p in self._places.get(order.key, ()) if p in self.shelf)
+        for place in sorted(places):
+            self.add(self.shelf.pop(place))
+        return bool(places)

@@ -9,8 +9,8 @@ from scipy.special import ndtr
 from otak._types import Array
 from otak.learning.errors import representatives, unit_paths
 from otak.learning.functions import standardised
-from otak.learning.systems import limit_margins
-from otak.problem.problem import Gate, Problem
+from otak.learning.systems import deciding, failing, limit_margins, pivots
+from otak.problem.problem import Problem
 from otak.sampling.population import Population
 from otak.surrogates.gaussian_process import GaussianProcess
 
@@ -33,31 +33,6 @@ def calibration(process: GaussianProcess, surprises: Sequence[float]) -> float:
     fading = np.exp(-np.arange(len(surprises))[::-1] / memory)
     foreseen = (fading @ np.minimum(np.square(surprises), 36) + 1) / (fading.sum() + 1)
     return float(max(fitted, np.sqrt(foreseen)))
-
-
-def _failing(gate: Gate, chances: Sequence[Array]) -> Array:
-    """The probability that a gate fails, if its limits were independent."""
-    members = [_failing(m, chances) if isinstance(m, Gate) else chances[m] for m in gate.members]
-    if not gate.union:
-        return np.prod(members, axis=0)
-    total = members[0]
-    for member in members[1:]:
-        total = total + member * (1 - total)
-    return total
-
-
-def _pivots(gate: Gate, chances: Sequence[Array], out: list[Array], factor: Array) -> None:
-    """Add to `out` the probability that each limit alone decides the gate."""
-    members = np.array(
-        [_failing(m, chances) if isinstance(m, Gate) else chances[m] for m in gate.members]
-    )
-    passive = np.clip(1 - members if gate.union else members, 1e-30, 1.0)
-    others = np.exp(np.log(passive).sum(axis=0) - np.log(passive))
-    for member, share in zip(gate.members, others, strict=True):
-        if isinstance(member, Gate):
-            _pivots(member, chances, out, factor * share)
-        else:
-            out[member] = out[member] + factor * share
 
 
 @dataclass(frozen=True)
@@ -123,7 +98,7 @@ class Belief:
 
     def chance(self, means: Sequence[Array], sds: Sequence[Array]) -> Array:
         """The probability of failure of each point."""
-        return _failing(self.problem.gate, [ndtr(-z) for z in self._scores(means, sds)])
+        return failing(self.problem.gate, [ndtr(-z) for z in self._scores(means, sds)])
 
     def with_noise(self, means: Sequence[Array], rng: np.random.Generator) -> list[Array]:
         pairs = zip(means, self._noises, strict=True)
@@ -136,7 +111,7 @@ class Belief:
         """The component whose margin is the system's, at each point."""
         means = [process.mean(u) for process in self.processes]
         margins = self._unit_free(limit_margins(self.problem, self.processes, means))
-        limits = np.argmin(np.abs(margins - self.problem.gate.margin(margins)), axis=0)
+        limits = deciding(self.problem.gate, np.array(margins))
         return np.array([limit.component for limit in self.problem.limits])[limits]
 
     def doubt(
@@ -156,9 +131,15 @@ class Belief:
         """Mean squared gap between the probability on conditional paths and on the means."""
         if not len(doubt.mass):
             return 0.0
-        paths = []
-        for process, mean, sd in zip(self.processes, doubt.means, doubt.sds, strict=True):
-            paths.append(mean[:, None] + sd[:, None] * unit_paths(process, doubt.u, _PATHS, rng))
+        paths, unsure = [], np.zeros((len(self.processes), len(doubt.mass)), dtype=bool)
+        for limit, z in zip(self.problem.limits, self._scores(doubt.means, doubt.sds), strict=True):
+            unsure[limit.component] |= np.abs(z) < 6
+        for process, mean, sd, rows in zip(
+            self.processes, doubt.means, doubt.sds, unsure, strict=True
+        ):
+            paths.append(np.tile(mean[:, None], _PATHS))
+            if rows.any():
+                paths[-1][rows] += sd[rows, None] * unit_paths(process, doubt.u[rows], _PATHS, rng)
         bias = doubt.mass @ (self.chance(doubt.means, doubt.sds) - self.fails(doubt.means))
         return float(np.var(doubt.mass @ self.fails(paths)) + bias**2)
 
@@ -169,10 +150,10 @@ class Belief:
         of the margins, to second order, that only takes their correlations with the call.
         """
         scores = self._scores(doubt.means, doubt.sds)
-        pivots = [np.zeros(len(doubt.mass)) for _ in scores]
-        _pivots(self.problem.gate, [ndtr(-z) for z in scores], pivots, doubt.mass)
+        stakes = [np.zeros(len(doubt.mass)) for _ in scores]
+        pivots(self.problem.gate, [ndtr(-z) for z in scores], stakes, doubt.mass)
         slopes = np.zeros((len(self.processes), len(doubt.mass)))
-        for limit, z, pivot in zip(self.problem.limits, scores, pivots, strict=True):
+        for limit, z, pivot in zip(self.problem.limits, scores, stakes, strict=True):
             slopes[limit.component] += pivot * np.exp(-z * z / 2)
         links = {}
         for component in np.flatnonzero(slopes.sum(axis=1) > 1e-4 * slopes.sum()).tolist():

@@ -1,5 +1,7 @@
 """Predicting on a large population, without the points whose sign is settled."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from otak._types import Array
@@ -21,13 +23,20 @@ class Screen:
         self.is_full = False
         self._updates = self._next_full = 0
 
-    def update(self, surrogate: Surrogate, settled_beyond: float, full: bool = False) -> None:
+    def update(
+        self,
+        surrogate: Surrogate,
+        settled_beyond: float,
+        full: bool = False,
+        levels: Sequence[float] = (0.0,),
+    ) -> None:
         self.is_full = full or self._updates >= self._next_full
         self._updates += 1
         if not self.is_full:
             self.mean[self.rows], self.sd[self.rows] = surrogate.predict(self.u[self.rows])
             return
         self.mean, self.sd = surrogate.predict(self.u)
-        self.rows = np.flatnonzero(np.abs(self.mean) / settled_beyond < self.sd)
+        near = [np.abs(self.mean - level) / settled_beyond < self.sd for level in levels]
+        self.rows = np.flatnonzero(np.any(near, axis=0))
         # Early surrogates change the most, so early passes come closer together.
         self._next_full = self._updates + min(self._updates // 4, _LONGEST_WAIT)

@@ -53,3 +53,10 @@ def feature_maps(space: StandardSpace) -> list[Callable[[Array], Array] | None]:
             table = PchipInterpolator(coarse, x[:, columns])(np.linspace(-_REACH, _REACH, _NODES))
             maps.append(_Physical(space, columns, table.T.ravel()))
     return maps
+
+
+def bounded_map(space: StandardSpace) -> Callable[[Array], Array] | None:
+    """The standard space, with bounded inputs on their own scale: it would stretch their ends."""
+    maps = feature_maps(space)
+    is_bounded = [isinstance(m, _Physical) and np.abs(m.table).max() < 5 for m in maps]
+    return maps[int(np.argmax(is_bounded))]

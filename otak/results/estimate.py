@@ -29,7 +29,7 @@ class Estimate:
     sampling_variance: float
     surrogate_variance: float
     failures: Population | None = None
-    surrogates: Sequence[Surrogate | None] = ()
+    surrogates: Sequence[Surrogate] = ()
     below: float = 0.0
     above: float = 0.0
     details: Mapping[str, Any] = field(default_factory=dict)
@@ -45,7 +45,7 @@ class Estimate:
         population: Population,
         failed: Array,
         surrogate_variance: float,
-        surrogates: Sequence[Surrogate | None],
+        surrogates: Sequence[Surrogate],
         **others: Any,
     ) -> "Estimate":
         """The estimate from the points of `population` that are predicted to have `failed`."""

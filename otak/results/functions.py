@@ -38,8 +38,7 @@ def physical_function(
     return ot.Function(_Physical(problem, function, names))
 
 
-def named_sample(values: Any, names: Sequence[str]) -> ot.Sample:
-    values = np.asarray(values, dtype=float).reshape(-1, len(names))
-    sample = ot.Sample(values) if len(values) else ot.Sample(0, len(names))
-    sample.setDescription(list(names))
-    return sample
+def named_point(values: Any, names: Sequence[str]) -> ot.PointWithDescription:
+    point = ot.PointWithDescription(ot.Point(list(values)))
+    point.setDescription(list(names))
+    return point

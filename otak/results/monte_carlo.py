@@ -2,7 +2,7 @@
 
 import openturns as ot
 
-from otak.results.functions import named_sample
+from otak.evaluation.tables import named_sample
 from otak.results.result import ReliabilityResult
 from otak.sampling.population import monte_carlo
 

@@ -11,20 +11,37 @@ from scipy.special import ndtri
 from otak import _checks
 from otak._types import Array
 from otak.evaluation.ledger import Call
+from otak.evaluation.tables import named_sample
+from otak.results.analysis import Analysis
 from otak.results.estimate import Record
-from otak.results.functions import named_sample, physical_function
-from otak.sampling.population import Population
+from otak.results.functions import physical_function
+from otak.results.html import html_table, problem_rows
 from otak.surrogates import bridge
 from otak.surrogates.gaussian_process import GaussianProcess
-from otak.surrogates.surrogate import Surrogate
+
+_SETTABLE = ("Name", "BlockSize", "OuterSampling", "TimeDuration")
 
 
-class ReliabilityResult(ot.ProbabilitySimulationResult):
+class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
     """A failure probability, its error, and the calls that it was learnt from.
 
     Algorithms build it: see their ``getResult()``. It is an
     :class:`openturns.ProbabilitySimulationResult` whose variance counts both the sampling and the
-    surrogate. Methods that take a `component` need it only for system events.
+    surrogate. Methods that take a `component` need it only for system events. None of its
+    methods calls the model.
+
+    Examples
+    --------
+    >>> import openturns as ot
+    >>> import otak
+    >>> ot.RandomGenerator.SetSeed(0)
+    >>> algo = otak.AdaptiveReliability(otak.usecases.seriesSystem().event)
+    >>> algo.run()
+    >>> result = algo.getResult()
+    >>> result.getProbabilityConfidenceInterval(0.999).contains([2.698e-3])
+    True
+    >>> [round(share, 1) for share in result.getDesignPointShares()]
+    [0.5, 0.5]
     """
 
     def __init__(self, record: Record) -> None:
@@ -36,14 +53,18 @@ class ReliabilityResult(ot.ProbabilitySimulationResult):
 
     def __reduce__(self) -> tuple[Any, ...]:
         record = replace(self._record, problem=self._record.problem.storable())
-        return type(self), (record,), {"name": self.getName()}
+        return type(self), (record,), self.__getstate__()
 
-    def __setstate__(self, state: dict[str, str]) -> None:
-        self.setName(state["name"])
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, f"get{name}")() for name in _SETTABLE}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            getattr(self, f"set{name}")(value)
 
     def __copy__(self) -> "ReliabilityResult":
-        twin = type(self)(self._record)  # the record never changes
-        twin.setName(self.getName())
+        twin = type(self)(self._record)  # the record is frozen
+        twin.__setstate__(self.__getstate__())
         return twin
 
     def __deepcopy__(self, memo: Any) -> "ReliabilityResult":
@@ -52,6 +73,25 @@ class ReliabilityResult(ot.ProbabilitySimulationResult):
     def getClassName(self) -> str:
         """Return the name of the class."""
         return type(self).__name__
+
+    def getImplementation(self) -> "ReliabilityResult":
+        """Return this result, where OpenTURNS 1.28 looks for the concrete one."""
+        return self
+
+    def setProbabilityEstimate(self, probabilityEstimate: float) -> None:
+        """Replace the estimate; the interval follows."""
+        super().setProbabilityEstimate(probabilityEstimate)
+        self._revise(probability=float(probabilityEstimate))
+
+    def setVarianceEstimate(self, varianceEstimate: float) -> None:
+        """Replace the variance; its two sources keep their shares, and the interval follows."""
+        super().setVarianceEstimate(varianceEstimate)
+        old = self._record.estimate
+        surrogate = varianceEstimate * old.surrogate_variance / (old.variance or 1.0)
+        self._revise(sampling_variance=varianceEstimate - surrogate, surrogate_variance=surrogate)
+
+    def _revise(self, **changes: Any) -> None:
+        self._record = replace(self._record, estimate=replace(self._record.estimate, **changes))
 
     def getHasConverged(self) -> bool:
         """Return whether the method met its stopping rule."""
@@ -102,12 +142,12 @@ class ReliabilityResult(ot.ProbabilitySimulationResult):
 
     def getFailedInputSample(self) -> ot.Sample:
         """Return the physical points at which a call of the model failed."""
-        points = [call.x for call in self._record.calls if call.y is None]
+        points = [call.x for call in self._record.calls if call.failed]
         return named_sample(points, self._record.problem.input_names)
 
     def getFailedCallMessages(self) -> list[str]:
         """Return what went wrong at each point of :meth:`getFailedInputSample`."""
-        return [call.error for call in self._record.calls if call.y is None]
+        return [call.error for call in self._record.calls if call.failed]
 
     def getHistory(self) -> ot.Sample:
         """Return one row for each step.
@@ -147,50 +187,9 @@ class ReliabilityResult(ot.ProbabilitySimulationResult):
         """
         return self._export(component, legacy=True)
 
-    def getMeanPointInEventDomain(self) -> ot.Point:
-        """Return the mean of the physical inputs, given failure."""
-        failures = self._failures()
-        x = self._record.problem.space.to_physical(failures.u)
-        return ot.Point(np.average(x, axis=0, weights=failures.weights))
-
-    def getImportanceFactors(self) -> ot.PointWithDescription:
-        """Return each input's share in failure; the shares add up to 1."""
-        failures, problem = self._failures(), self._record.problem
-        mean = np.average(failures.u, axis=0, weights=failures.weights)
-        variance = np.average((failures.u - mean) ** 2, axis=0, weights=failures.weights)
-        shares = np.zeros(problem.space.physical_dimension)
-        shares[problem.space.random] = mean**2 + np.abs(variance - 1)
-        factors = ot.PointWithDescription(shares / shares.sum())
-        factors.setDescription(list(problem.input_names))
-        return factors
-
-    def drawImportanceFactors(self) -> ot.Graph:
-        """Draw :meth:`getImportanceFactors`."""
-        factors = self.getImportanceFactors()
-        return ot.SobolIndicesAlgorithm.DrawImportanceFactors(factors, "Importance factors")
-
-    def _check_component(self, component: int) -> int:
-        count = len(self._record.problem.components)
-        if _checks.integer("component", component, 0) >= count:
-            raise ValueError(f"component must be below {count}, got {component}.")
-        return int(component)
-
     def _calls(self, component: int) -> list[Call]:
         model = self._record.problem.components[self._check_component(component)].model
         return [c for c in self._record.calls if c.model == model and c.y is not None]
-
-    def _surrogate(self, component: int) -> Surrogate:
-        surrogates = self._record.estimate.surrogates
-        surrogate = surrogates[self._check_component(component)] if surrogates else None
-        if surrogate is None:
-            raise RuntimeError(f"The run has no surrogate for this. {self.getStatusMessage()}")
-        return surrogate
-
-    def _failures(self) -> Population:
-        failures = self._record.estimate.failures
-        if failures is None or not len(failures):
-            raise RuntimeError(f"The run found no failing point. {self.getStatusMessage()}")
-        return failures
 
     def _export(self, component: int, legacy: bool) -> Any:
         process, problem = self._surrogate(component), self._record.problem
@@ -229,4 +228,10 @@ class ReliabilityResult(ot.ProbabilitySimulationResult):
         return "\n".join(f"{offset}{name:<25} {value}" for name, value in self._summary())
 
     def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return html_table(self.getClassName(), problem_rows(self._record.problem) + self._summary())
+
+    def __repr_markdown__(self) -> str:
         return str(self)

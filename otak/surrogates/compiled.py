@@ -122,3 +122,51 @@ def radial_products(
                 for j in range(len(total)):
                     total[j] += row[j] * row[j]
     return read, norms
+
+
+@_inline
+def _product_row(point: Array, columns: Array, smoothness: Array, row: Array, total: Array) -> None:
+    """Each factor is a polynomial times ``exp(-t)``, so the product needs one exponential."""
+    row[:] = 1.0
+    total[:] = 0.0
+    for k in range(len(point)):
+        centre, column, nu = point[k], columns[k], smoothness[k]
+        square = (nu - 1.5) / (2.0 * nu - 2.0)
+        cube = 1.0 / 15.0 if nu == 3.5 else 0.0
+        for j in range(len(row)):
+            t = abs(column[j] - centre)
+            row[j] *= 1.0 + t * (1.0 + t * (square + t * cube))
+            total[j] += t
+    for j in range(len(row)):
+        value = row[j] * _decay(total[j])
+        row[j] = value if total[j] < 300.0 else 0.0  # there `_decay` stops falling
+
+
+@_compile
+def product(points: Array, columns: Array, smoothness: Array) -> Array:
+    """Products of one-dimensional kernels, between scaled `points` (n, d) and `columns` (d, m).
+
+    `smoothness` is 3/2, 5/2 or 7/2 for each input, whose scale includes ``sqrt(2 nu)``; or it is
+    infinite for all, which gives the Gaussian kernel.
+    """
+    out, total = np.empty((len(points), columns.shape[1])), np.empty(columns.shape[1])
+    for i in range(len(points)):
+        if smoothness[0] == SQUARED_EXPONENTIAL:
+            _squared_distances(points[i], columns, out[i])
+            _correlate(out[i], SQUARED_EXPONENTIAL)
+        else:
+            _product_row(points[i], columns, smoothness, out[i], total)
+    return out
+
+
+@_compile
+def product_sum(points: Array, columns: Array, smoothness: Array, weights: Array) -> Array:
+    """``weights @ product(points, columns, smoothness)``, a few rows at a time."""
+    out = np.zeros(columns.shape[1])
+    for start in range(0, len(points), 8):
+        rows = product(points[start : start + 8], columns, smoothness)
+        for i in range(len(rows)):
+            weight, row = weights[start + i], rows[i]
+            for j in range(len(out)):
+                out[j] += weight * row[j]
+    return out

@@ -45,6 +45,9 @@ class GaussianProcess(Surrogate):
     the trend a centred normal prior of variance ``variance / ridge**2``; 0 leaves it free.
     """
 
+    blind: Callable[[Array], Array] | None = None
+    """Marks the points where no call can be made: they are given no doubt."""
+
     def __init__(
         self,
         u: Array,
@@ -122,6 +125,8 @@ class GaussianProcess(Surrogate):
             left = self.kernel.diagonal(points) + np.einsum("ij,ij->j", gap, gap) - explained
             # The jitter is not doubt: without it, a design point has no variance left.
             sd[rows] = np.sqrt(self.variance * np.maximum(left - JITTER, 0.0))
+            if self.blind is not None:
+                sd[rows] *= ~self.blind(u[rows])
 
         for_blocks(len(u), self._block(), work)
         return mean, sd

@@ -80,6 +80,11 @@ class Divide:
     def with_side(self, u: Array) -> Array:
         return np.column_stack([u, np.where(_terms(u, self.curved) @ self.centre > 0, 1.0, -1.0)])
 
+    def score(self, u: Array) -> Array:
+        """How far each point is on the upper side, in standard deviations of the surface."""
+        terms = _terms(u, self.curved)
+        return terms @ self.centre / (np.linalg.norm(terms @ self.root, axis=1) + 1e-300)
+
     def shifts(self, u: Array) -> Array:
         """Rows whose product with a standard normal vector is -1 or less if the side is wrong."""
         terms = _terms(u, self.curved)

@@ -1,5 +1,6 @@
-"""The settings of the methods that take system events."""
+"""The base of the methods that take system events."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,22 +10,21 @@ import openturns as ot
 
 from otak import _checks
 from otak._types import Array
-from otak.algorithms.settings import Settings
-from otak.algorithms.study import Study
-from otak.evaluation.costs import model_costs
-from otak.problem.problem import Problem
+from otak.algorithms.base import Algorithm
+from otak.evaluation.costs import model_costs, paid_calls
+from otak.evaluation.ledger import Order
+from otak.results.system import SystemResult
 
 _SHORTEST_CALL = 1e-3  # seconds; less is noise, which must not make seeded runs differ
 
 
-class SystemSettings(Settings):
+class SystemAlgorithm(Algorithm):
     """For methods that learn each component of a system."""
 
-    _study: Study
+    _takes_systems = True
+    _result_class = SystemResult
     _shared_model: ot.Function | None = None
-
-    def _set_problem(self, problem: Problem) -> None:
-        raise NotImplementedError
+    _maximum_cost = math.inf
 
     def getComponentNames(self) -> list[str]:
         """Return the names of the components, in the order of their first place in the event."""
@@ -62,6 +62,32 @@ class SystemSettings(Settings):
     def getCosts(self) -> ot.Point | None:
         """Return the costs that were given, or None if they are measured."""
         return None if self._problem.costs is None else ot.Point(self._problem.costs)
+
+    def setMaximumCost(self, maximumCost: float) -> None:
+        """Set the limit on the total cost, in the unit of :meth:`setCosts` or else in seconds."""
+        self._maximum_cost = _checks.positive("maximumCost", maximumCost)
+
+    def getMaximumCost(self) -> float:
+        """Return the limit on the total cost; by default it is infinite."""
+        return self._maximum_cost
+
+    def _spent(self) -> float:
+        calls = self._study.ledger.calls
+        return float(model_costs(self._problem, calls) @ paid_calls(self._problem, calls))
+
+    def _affordable(self, orders: list[Order]) -> tuple[int, str]:
+        count, refusal = super()._affordable(orders)
+        if not count or self._maximum_cost == math.inf:
+            return count, refusal
+        calls = self._study.ledger.calls
+        if self._problem.costs is None and not calls:
+            return count, refusal  # nothing has been timed yet
+        costs = model_costs(self._problem, calls)[[order.model for order in orders]]
+        within = self._spent() + np.cumsum(costs) <= self._maximum_cost * (1 + 1e-9)
+        return min(count, int(within.sum())), (
+            f"The next call would exceed the cost budget of {self._maximum_cost:g}. Raise it with "
+            "setMaximumCost, then run() goes on from the calls made."
+        )
 
     def _model_costs(self) -> Array:
         """The cost of one call of each model, to choose between them."""

@@ -1,0 +1,69 @@
+"""Where a model gives no value, from the calls that gave one and those that did not."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from otak._types import Array
+from otak.surrogates.jumps import Divide
+
+_NEAR = 0.2
+_STRAY_GAP = 1e8
+_MOST_POINTS = 1000
+
+
+def strays(g: Array) -> Array:
+    """Which values lie far beyond all the others, as a diverged solver's 1e30 does."""
+    sizes = np.unique(np.abs(g))
+    gaps = np.flatnonzero(sizes[1:] / _STRAY_GAP > sizes[:-1])
+    gaps = gaps[gaps >= max(len(sizes) // 2 - 1, 1)]  # small values crowd at the threshold
+    return np.abs(g) > sizes[gaps[0]] if len(gaps) else np.zeros(len(g), dtype=bool)
+
+
+class Hazard:
+    """A plane or a quadric between the `good` and the `bad` points, else the nearest of them.
+
+    A bad point with good ones in line on both sides of it is an accident, and marks no region.
+    """
+
+    def __init__(self, good: Array, bad: Array) -> None:
+        self._good, self._goods = good, KDTree(good)
+        bad = bad[-_MOST_POINTS:]
+        self._accidents = np.array([self._is_accident(point) for point in bad], dtype=bool)
+        self.bad = bad[~self._accidents]
+        self._bads, self._divide = KDTree(self.bad), None
+        if len(self.bad):
+            sides = np.repeat([1.0, -1.0], [len(good), len(self.bad)])
+            self._divide = Divide.between(np.vstack([good, self.bad]), sides)
+
+    def _is_accident(self, point: Array) -> bool:
+        near = self._goods.query_ball_point(point, _NEAR)
+        rays = self._good - point
+        rays /= np.linalg.norm(rays, axis=1, keepdims=True) + 1e-300
+        return bool(near) and bool(np.min(rays[near] @ rays.T) < -1 + 1e-6)
+
+    def score(self, u: Array) -> Array:
+        """Standard deviations out of the region; negative inside."""
+        if not len(self.bad):
+            return np.full(len(u), 40.0)
+        nearest = 4 * np.log((self._bads.query(u)[0] + 1e-12) / (self._goods.query(u)[0] + 1e-12))
+        if self._divide is None:
+            return nearest
+        score = self._divide.score(u)
+        return np.where(score > 0, np.maximum(score, nearest), np.minimum(score, nearest))
+
+    def covers(self, u: Array) -> Array:
+        if not len(self.bad) or not len(u):
+            return np.zeros(len(u), dtype=bool)
+        return (self.score(u) if self._divide is None else self._divide.score(u)) <= 0
+
+    def probes(self, step: float) -> Array:
+        """Points a `step` beyond the bad ones that may be accidents, the most likely first."""
+        if not len(self.bad):
+            return self.bad
+        confirmed = self._bads.query(self.bad, 2)[0][:, 1] < _NEAR
+        if self._divide is not None and confirmed.sum() >= 2 * (1 + 2 * self._accidents.any()):
+            return self.bad[:0]
+        bad = self.bad[~confirmed]
+        bad = bad[np.argsort(np.linalg.norm(bad, axis=1))]
+        rays = bad - self._good[self._goods.query(bad)[1]]
+        return bad + step * rays / (np.linalg.norm(rays, axis=1, keepdims=True) + 1e-300)

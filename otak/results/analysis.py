@@ -1,0 +1,242 @@
+"""What a result derives from its surrogates, with no new call: sensitivity and graphs."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import openturns as ot
+
+from otak import _checks
+from otak._types import Array
+from otak.evaluation.tables import named_sample
+from otak.results import graphs, limit_state, sensitivity
+from otak.results.estimate import Record
+from otak.results.failures import design_points, failing_sample
+from otak.results.functions import named_point
+from otak.results.prediction import Prediction
+from otak.results.thresholds import nearby_thresholds, probability_at
+from otak.sampling.population import Population, largest_population
+from otak.surrogates.surrogate import Surrogate
+
+
+class Analysis:
+    """The part of :class:`~otak.ReliabilityResult` that samples the final surrogates."""
+
+    _record: Record
+
+    def getMeanPointInEventDomain(self) -> ot.Point:
+        """Return the mean of the physical inputs, given failure."""
+        failures = self._failures()
+        x = self._record.problem.space.to_physical(failures.u)
+        return ot.Point(np.average(x, axis=0, weights=failures.weights))
+
+    def getFailureSample(self, size: int = 1000) -> ot.Sample:
+        """Return physical points from the law of the inputs given failure, on the surrogate.
+
+        Parameters
+        ----------
+        size : int, default 1000
+        """
+        problem = self._record.problem
+        most = largest_population(problem.space.physical_dimension) // 4
+        if (size := _checks.integer("size", size)) > most:
+            raise ValueError(f"size must be at most {most}, for the memory's sake; got {size}.")
+        u = failing_sample(self._failing(), size)
+        return named_sample(problem.space.to_physical(u), problem.input_names)
+
+    def getDesignPoints(self) -> ot.Sample:
+        """Return the most likely failure point of each mode, physical, the largest mode first.
+
+        As in FORM, these are the points of the failure domain that are locally the nearest to the
+        origin of the standard space. If the origin fails, it is the only one.
+        """
+        problem = self._record.problem
+        return named_sample(problem.space.to_physical(self._modes[0]), problem.input_names)
+
+    def getDesignPointShares(self) -> ot.Point:
+        """Return the share of the probability that goes with each of :meth:`getDesignPoints`."""
+        return ot.Point(self._modes[1])
+
+    def getImportanceFactors(self) -> ot.PointWithDescription:
+        """Return each input's share in failure; the shares add up to 1.
+
+        They are FORM's for a flat limit state, and stay right with several modes. An input that
+        the model ignores gets none, even if it is correlated with another.
+        """
+        return named_point(self._factors, self._record.problem.input_names)
+
+    def getEventProbabilitySensitivity(self) -> list[ot.PointWithDescription]:
+        """Return the derivatives of the probability by the parameters of each marginal.
+
+        Returns
+        -------
+        derivatives : list of :class:`openturns.PointWithDescription`
+            One for each input, named after it, in the order of its marginal's ``getParameter()``.
+            The copula is held fixed. NaN marks what the calls cannot tell: the value of a constant
+            input, a whole-number parameter, a marginal of more than eight parameters.
+        """
+        problem, points = self._record.problem, []
+        for column, slopes in enumerate(sensitivity.log_derivatives(self._failing())):
+            law = problem.space.distribution.getMarginal(column)
+            names = list(law.getParameterDescription()) if len(slopes) else []
+            points.append(named_point(self._record.estimate.probability * slopes, names))
+            points[-1].setName(problem.input_names[column])
+        return points
+
+    def computeProbabilityAtThresholds(
+        self, thresholds: Any = None, level: float = 0.95, component: int = 0
+    ) -> ot.Sample:
+        """Return the probability that the event would have with other thresholds.
+
+        The interval widens where the surrogate does not know. It cannot show a mode that only
+        appears at the new threshold: for a figure to rely on, run again from the same calls.
+
+        Parameters
+        ----------
+        thresholds : float or sequence of float, optional
+            In the model's units. Default: nine, out to about a tenfold change on either side.
+        level : float, default 0.95
+        component : int, default 0
+            In a system, the one whose first threshold is moved.
+
+        Returns
+        -------
+        table : :class:`openturns.Sample`
+            Columns ``threshold``, ``probability``, ``lower`` and ``upper``.
+        """
+        level, component = _checks.positive("level", level, 1.0), self._check_component(component)
+        self._surrogate(component)
+        if thresholds is None:
+            thresholds = nearby_thresholds(self._failing(), component)
+        rows = [
+            (threshold, *probability_at(self._prediction, component, threshold, level))
+            for threshold in _finite("thresholds", thresholds)
+        ]
+        return named_sample(rows, ["threshold", "probability", "lower", "upper"])
+
+    def drawProbabilityAtThresholds(
+        self, thresholds: Any = None, level: float = 0.95, component: int = 0
+    ) -> ot.Graph:
+        """Draw :meth:`computeProbabilityAtThresholds`, which has the same arguments."""
+        table = np.array(self.computeProbabilityAtThresholds(thresholds, level, component))
+        return graphs.thresholds(table, self._record.problem.components[int(component)], level)
+
+    def drawImportanceFactors(self) -> ot.Graph:
+        """Draw :meth:`getImportanceFactors`."""
+        return graphs.shares(self._factors, self._record.problem.input_names, "Importance factors")
+
+    def drawConvergence(self) -> ot.Graph:
+        """Draw the estimate and its 95 % interval against the model calls."""
+        return graphs.convergence(self._steps())
+
+    def drawErrorSources(self) -> ot.Graph:
+        """Draw the sampling and the surrogate variance, as coefficients of variation, by calls."""
+        if not any(row["probability"] for row in self._steps()):
+            raise RuntimeError(f"The run found no failing point. {self._record.stop.message}")
+        return graphs.variances(self._steps())
+
+    def drawLimitState(
+        self, first: int | str | None = None, second: int | str | None = None
+    ) -> ot.Graph:
+        """Draw the limit state, its 95 % band and the calls, in physical units.
+
+        With more than two random inputs it is a slice through the first design point. With one,
+        it is the output against that input.
+
+        Parameters
+        ----------
+        first, second : int or str, optional
+            The inputs on the two axes, by index or by name. Default: the most important ones.
+        """
+        space, prediction = self._record.problem.space, self._prediction
+        given = [self._check_input("first", first), self._check_input("second", second)]
+        if first is not None and given[0] == given[1]:
+            raise ValueError(f"first and second must be two inputs, got {first!r} and {second!r}.")
+        failures, probability = self._record.estimate.failures, self._record.estimate.probability
+        fails = failures is not None and len(failures) > 0
+        points = self._modes[0] if fails else np.empty((0, space.dimension))
+        if space.dimension == 1:
+            return limit_state.line(self._record, points)
+        order = list(space.random)
+        if space.dimension > 2 and fails and probability < 1 and None in given:
+            order.sort(key=lambda column: -self._factors[column])
+        spare = (int(column) for column in order if column not in given)
+        columns = [next(spare) if column is None else column for column in given]
+        return limit_state.plane(prediction, columns, points)
+
+    def drawValidation(self, component: int = 0) -> ot.Graph:
+        """Draw each output near the threshold against its prediction from the other calls."""
+        surrogate: Any = self._surrogate(component)
+        if not hasattr(surrogate, "leave_one_out"):
+            raise TypeError(f"The surrogate of {self._record.method} has no leave-one-out errors.")
+        mean, sd = surrogate.leave_one_out()
+        values = (surrogate.values, mean, mean - 1.96 * sd, mean + 1.96 * sd)
+        true, predicted, low, high = map(surrogate.unwarp, values)
+        read = self._record.problem.components[int(component)]
+        return graphs.validation(true, predicted, low, high, read)
+
+    @cached_property
+    def _prediction(self) -> Prediction:
+        if not any(self._record.estimate.surrogates):
+            self._surrogate(0)
+        return Prediction(self._record)
+
+    @cached_property
+    def _modes(self) -> tuple[Array, Array]:
+        return design_points(self._failing())
+
+    @cached_property
+    def _factors(self) -> Array:
+        return sensitivity.importance_factors(self._failing())
+
+    def _failing(self) -> Prediction:
+        failures = self._record.estimate.failures
+        if failures is None or not len(failures):
+            raise RuntimeError(f"The run found no failing point. {self._record.stop.message}")
+        return self._prediction
+
+    def _failures(self) -> Population:
+        return self._failing().failures
+
+    def _steps(self) -> Sequence[Mapping[str, float]]:
+        if not self._record.history:
+            raise RuntimeError(f"The run has no estimate to draw. {self._record.stop.message}")
+        return self._record.history
+
+    def _surrogate(self, component: int) -> Surrogate:
+        surrogates, index = self._record.estimate.surrogates, self._check_component(component)
+        surrogate = surrogates[index] if surrogates else None
+        if surrogate is None:
+            raise RuntimeError(f"The run has no surrogate for this. {self._record.stop.message}")
+        return surrogate
+
+    def _check_component(self, component: int) -> int:
+        count = len(self._record.problem.components)
+        if _checks.integer("component", component, 0) >= count:
+            raise ValueError(f"component must be below {count}, got {component}.")
+        return int(component)
+
+    def _check_input(self, name: str, value: int | str | None) -> int | None:
+        if value is None:
+            return None
+        problem = self._record.problem
+        for column in problem.space.random.tolist():
+            if value in (column, problem.input_names[column]):
+                return column
+        names = [problem.input_names[column] for column in problem.space.random]
+        raise ValueError(
+            f"{name} must be the name or the index of a random input, one of {names}; got "
+            f"{value!r}."
+        )
+
+
+def _finite(name: str, values: Any) -> list[float]:
+    try:
+        numbers = np.asarray(values, dtype=float).ravel().tolist()
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or a list of numbers, got {values!r}.") from None
+    if not numbers or not all(map(math.isfinite, numbers)):
+        raise ValueError(f"{name} must hold finite numbers, one at least; got {values!r}.")
+    return numbers

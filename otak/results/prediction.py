@@ -1,0 +1,140 @@
+"""What the final surrogates of a run predict, and fresh samples on them."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from otak._types import Array
+from otak.learning.belief import calibration
+from otak.learning.functions import robust_scale
+from otak.results.estimate import Record
+from otak.sampling.clusters import ClusterMixture
+from otak.sampling.particles import descend_particles
+from otak.sampling.population import Population
+from otak.surrogates.gaussian_process import GaussianProcess
+from otak.surrogates.surrogate import Surrogate
+
+_PARTICLES = 1500
+_FAR = 1e6
+
+
+def generator(record: Record, stream: int) -> np.random.Generator:
+    """Post-processing repeats itself, and leaves the user's generator alone."""
+    return np.random.default_rng([*record.seed, 2, stream])
+
+
+def resample(population: Population, size: int, rng: np.random.Generator) -> Array:
+    """Points of equal weight, in random order."""
+    running = np.cumsum(population.weights)
+    marks = running[-1] * (np.arange(size) + rng.random()) / size
+    rows = np.minimum(np.searchsorted(running, marks), len(running) - 1)
+    return population.u[rng.permutation(rows)]
+
+
+def band(surrogate: Surrogate, u: Array) -> tuple[Array, Array]:
+    """Mean and standard deviation, the latter widened if leave-one-out errors call for it."""
+    mean, sd = surrogate.predict(u)
+    if isinstance(surrogate, GaussianProcess):
+        sd = max(calibration(surrogate, []), 1.0) * np.hypot(sd, getattr(surrogate, "noise", 0.0))
+    return mean, sd
+
+
+def known_margins(record: Record, component: int) -> Array:
+    read = record.problem.components[component]
+    calls = [call for call in record.calls if call.model == read.model]
+    return read.margin(np.array([call.y[read.output] for call in calls if call.y is not None]))
+
+
+class Prediction:
+    """The margin of the event, free of units and at most 0 on failure.
+
+    The first threshold of `component` is moved by `shift`, in the units of its margin. A component
+    that was never learnt is taken not to fail, and is in doubt everywhere.
+    """
+
+    def __init__(self, record: Record, component: int = 0, shift: float = 0.0) -> None:
+        self.record, self.problem = record, record.problem
+        self.dimension = record.problem.space.dimension
+        self._surrogates = record.estimate.surrogates
+        limits = self.problem.limits
+        self._offsets = [limit.offset for limit in limits]
+        self._offsets[[limit.component for limit in limits].index(component)] += shift
+        likely = generator(record, 0).standard_normal((200, self.dimension))
+        self._units = [1.0 if s is None else robust_scale(s.mean(likely)) for s in self._surrogates]
+
+    def margin(self, u: Array) -> Array:
+        means = [None if s is None else s.mean(u) for s in self._surrogates]
+        margins = [
+            np.full(len(u), _FAR) if (m := means[limit.component]) is None else self._gap(i, m)
+            for i, limit in enumerate(self.problem.limits)
+        ]
+        return self.problem.gate.margin(margins)
+
+    def margins(self, u: Array, reach: float) -> Array:
+        """Three rows: the margin, then its least and its most within `reach` deviations."""
+        bands = [None if s is None else band(s, u) for s in self._surrogates]
+        margins = []
+        for i, limit in enumerate(self.problem.limits):
+            if (predicted := bands[limit.component]) is None:
+                margins.append(np.outer([_FAR, -_FAR, _FAR], np.ones(len(u))))
+                continue
+            gap, other = self._gap(i, predicted[0]), self._gap(i, predicted[0], straight=True)
+            doubt = reach * predicted[1] / self._units[limit.component]
+            margins.append(
+                np.array([gap, np.minimum(gap, other) - doubt, np.maximum(gap, other) + doubt])
+            )
+        return self.problem.gate.margin(margins)
+
+    def _gap(self, index: int, mean: Array, straight: bool = False) -> Array:
+        """One limit's margin. Beyond the outputs seen a warp is a guess: `straight` is another."""
+        limit, offset = self.problem.limits[index], self._offsets[index]
+        surrogate = self._surrogates[limit.component]
+        assert surrogate is not None
+        edge = offset
+        if straight and offset:
+            known = known_margins(self.record, limit.component)
+            edge = float(np.clip(offset, known.min(initial=0.0), known.max(initial=0.0)))
+        level = surrogate.warp(np.array(edge)) * offset / edge if edge else offset
+        return limit.sign * (mean - level) / self._units[limit.component]
+
+    def draw(self, size: int, margins: list[Callable[[Array], Array]]) -> Population:
+        """An importance sample for the sets where each of `margins` is at most 0."""
+        rng, failures = generator(self.record, 1), self.record.estimate.failures
+        groups = [descend_particles(m, self.dimension, rng, _PARTICLES)[0] for m in margins]
+        if failures is not None and len(failures):  # modes that the particles may walk past
+            groups.append(resample(failures, _PARTICLES, rng))
+        pilot = ClusterMixture(np.vstack(groups), self.dimension).draw(size // 2, rng)
+        for index, margin in enumerate(margins):
+            inside = pilot[margin(pilot.u) <= 0]
+            if len(inside):
+                groups[index] = np.vstack([groups[index][::3], resample(inside, _PARTICLES, rng)])
+        return ClusterMixture(np.vstack(groups[: len(margins)]), self.dimension).draw(size, rng)
+
+    @cached_property
+    def sample(self) -> Population:
+        """An importance sample for failure."""
+        return self.draw(40_000, [self.margin])
+
+    @cached_property
+    def unforeseen(self) -> Population:
+        """The run's failures that no surrogate holds: where failed calls count as failure."""
+        failures = self.record.estimate.failures
+        if failures is None or not len(failures) or all(c.y is not None for c in self.record.calls):
+            return Population(np.empty((0, self.dimension)), np.empty(0), 1)
+        return failures[self.margin(failures.u) > 0]
+
+    @cached_property
+    def failures(self) -> Population:
+        """Weighted failing points: fresh ones, unless the run's own are worth more."""
+        fresh, others = self.sample[self.margin(self.sample.u) <= 0], self.unforeseen
+        fresh = Population(
+            np.vstack([fresh.u, others.u]), np.append(fresh.weights, others.weights), fresh.size
+        )
+        own = self.record.estimate.failures
+        return fresh if own is None else max(fresh, own, key=_effective_size)
+
+
+def _effective_size(population: Population) -> float:
+    weights = population.weights
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0

@@ -1,0 +1,52 @@
+"""The probability at other thresholds than the event's."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from otak._types import Array
+from otak.results.estimate import Estimate, Record
+from otak.results.prediction import Prediction, generator, resample
+
+_SIZE = 20_000
+
+
+def nearby_thresholds(prediction: Prediction, component: int) -> Array:
+    """Nine thresholds around the event's, over which the probability changes about tenfold."""
+    record = prediction.record
+    read, surrogate = record.problem.components[component], record.estimate.surrogates[component]
+    assert surrogate is not None
+    u = resample(prediction.failures, 2000, generator(record, 6))
+    depths = np.abs(g := surrogate.unwarp(surrogate.mean(u)))
+    reach = np.quantile(depths[g <= 0] if (g <= 0).any() else depths, 0.9)
+    return read.threshold + reach * np.linspace(-1, 1, 9)
+
+
+def probability_at(
+    base: Prediction, component: int, threshold: float, level: float
+) -> tuple[float, float, float]:
+    """The probability and its bounds, which take the surrogate's errors to be all of one sign."""
+    record: Record = base.record
+    shift = float(record.problem.components[component].margin(np.array(threshold)))
+    prediction, reach = Prediction(record, component, shift), float(ndtri(0.5 + level / 2))
+    sample = prediction.draw(_SIZE, [prediction.margin, lambda u: prediction.margins(u, reach)[1]])
+    fixed = base.unforeseen
+    fixed_mass = float(fixed.weights @ (prediction.margin(fixed.u) > 0)) if len(fixed) else 0.0
+    central, most, least = (
+        Estimate(min(mass + fixed_mass, 1.0), variance, 0.0)
+        for mass, variance in map(sample.mass, prediction.margins(sample.u, reach) <= 0)
+    )
+    probability, run = central.probability, record.estimate
+    low, high = least.interval(level)[0], most.interval(level)[1]
+    # No other threshold is known better than the one that was learnt.
+    run_low, run_high = run.interval(level)
+    rare = min(run.probability, 1 - run.probability)
+    ratio = min(probability, 1 - probability) / rare if rare else math.nan
+    if math.isfinite(ratio):
+        low = min(low, probability - ratio * (run.probability - run_low))
+        high = max(high, probability + ratio * (run_high - run.probability))
+    if not probability:  # nothing was reached, which proves nothing
+        high = max(high, run_high)
+    low, high = min(low, probability - run.below), max(high, probability + run.above)
+    return probability, max(low, 0.0), min(high, 1.0)
