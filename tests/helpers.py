@@ -1,5 +1,18 @@
 import numpy as np
 import openturns as ot
+from scipy.stats import norm
+
+import otak
+
+METHODS = [method for name in otak.__all__ if hasattr(method := getattr(otak, name), "setJournal")]
+
+
+def bent(a, b):
+    return 2 - a + 0.3 * np.sin(2 * b)
+
+
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(80)
+TRUTH = np.average(norm.sf(bent(0, NODES)), weights=WEIGHTS)
 
 
 class Counted:

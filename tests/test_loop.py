@@ -8,20 +8,9 @@ import sys
 import numpy as np
 import openturns as ot
 import pytest
-from helpers import Counted, assert_holds, configure, make_event, solve
-from scipy.stats import norm
+from helpers import METHODS, TRUTH, Counted, assert_holds, bent, configure, make_event, solve
 
 import otak
-
-METHODS = [otak.AKMCS]
-
-
-def bent(a, b):
-    return 2 - a + 0.3 * np.sin(2 * b)
-
-
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(80)
-TRUTH = np.average(norm.sf(bent(0, NODES)), weights=WEIGHTS)
 
 
 @pytest.fixture

@@ -3,12 +3,11 @@
 import numpy as np
 import openturns as ot
 import pytest
-from helpers import Counted, assert_holds, make_event, solve
+from helpers import METHODS, Counted, assert_holds, make_event, solve
 from scipy.stats import binom, norm
 
 import otak
 
-METHODS = [otak.AKMCS]
 PAIR = ot.CorrelationMatrix([[1.0, 0.6], [0.6, 1.0]])
 LINE = ot.SymbolicFunction(["a", "b"], ["a + b"])
 

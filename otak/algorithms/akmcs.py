@@ -57,9 +57,7 @@ class AKMCS(Algorithm, SurrogateSetting, GrowingPopulation, LearningFunctionSett
                     True,
                     f"The learning rule and the coefficient of variation hold on {len(u)} points.",
                 )
-            process = estimate.surrogates[0]
-            assert process is not None
-            grown = self._grown(study, u, estimate, process.mean)
+            grown = self._grown(study, u, estimate, estimate.surrogates[0].mean)
             if isinstance(grown, Stop):
                 return grown
             u = grown

@@ -162,7 +162,7 @@ class NestedKriging(SystemOnPopulation):
         doubt = np.minimum(system.chance, 1 - system.chance)
         rare = max(min(system.known_volume(), 1 - system.known_volume()), 1 / len(system.u))
         limits = np.full(len(doubt), -1)
-        if is_precise and system.misclassified() <= self._maximum_variation * rare:
+        if is_precise and system.misclassified() <= self._maximum_variation / 2 * rare:
             return limits[:0], limits[:0]
         near = np.flatnonzero(doubt >= min(0.02, doubt.max(initial=0.0) / 2))
         units = system.units[system.owners, None]

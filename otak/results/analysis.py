@@ -150,27 +150,31 @@ class Analysis:
         first, second : int or str, optional
             The inputs on the two axes, by index or by name. Default: the most important ones.
         """
-        space, prediction = self._record.problem.space, self._prediction
+        prediction, columns = self._prediction, self._axes(first, second)
+        points = self._modes[0] if self._has_failures() else np.empty((0, prediction.dimension))
+        if len(columns) == 1:
+            return limit_state.line(self._record, points)
+        return limit_state.plane(prediction, columns, points)
+
+    def _axes(self, first: int | str | None, second: int | str | None) -> list[int]:
         given = [self._check_input("first", first), self._check_input("second", second)]
         if first is not None and given[0] == given[1]:
             raise ValueError(f"first and second must be two inputs, got {first!r} and {second!r}.")
-        failures, probability = self._record.estimate.failures, self._record.estimate.probability
-        fails = failures is not None and len(failures) > 0
-        points = self._modes[0] if fails else np.empty((0, space.dimension))
-        if space.dimension == 1:
-            return limit_state.line(self._record, points)
-        order = list(space.random)
-        if space.dimension > 2 and fails and probability < 1 and None in given:
+        order = self._record.problem.space.random.tolist()
+        if len(order) == 1:
+            return order
+        ranked = self._has_failures() and self._record.estimate.probability < 1
+        if len(order) > 2 and ranked and None in given:
             order.sort(key=lambda column: -self._factors[column])
-        spare = (int(column) for column in order if column not in given)
-        columns = [next(spare) if column is None else column for column in given]
-        return limit_state.plane(prediction, columns, points)
+        spare = (column for column in order if column not in given)
+        return [next(spare) if column is None else column for column in given]
+
+    def _has_failures(self) -> bool:
+        return bool(self._record.estimate.failures)
 
     def drawValidation(self, component: int = 0) -> ot.Graph:
         """Draw each output near the threshold against its prediction from the other calls."""
         surrogate: Any = self._surrogate(component)
-        if not hasattr(surrogate, "leave_one_out"):
-            raise TypeError(f"The surrogate of {self._record.method} has no leave-one-out errors.")
         mean, sd = surrogate.leave_one_out()
         values = (surrogate.values, mean, mean - 1.96 * sd, mean + 1.96 * sd)
         true, predicted, low, high = map(surrogate.unwarp, values)
@@ -179,8 +183,7 @@ class Analysis:
 
     @cached_property
     def _prediction(self) -> Prediction:
-        if not any(self._record.estimate.surrogates):
-            self._surrogate(0)
+        self._surrogate(0)  # or says why there is none
         return Prediction(self._record)
 
     @cached_property
@@ -192,8 +195,7 @@ class Analysis:
         return sensitivity.importance_factors(self._failing())
 
     def _failing(self) -> Prediction:
-        failures = self._record.estimate.failures
-        if failures is None or not len(failures):
+        if not self._has_failures():
             raise RuntimeError(f"The run found no failing point. {self._record.stop.message}")
         return self._prediction
 
@@ -207,10 +209,9 @@ class Analysis:
 
     def _surrogate(self, component: int) -> Surrogate:
         surrogates, index = self._record.estimate.surrogates, self._check_component(component)
-        surrogate = surrogates[index] if surrogates else None
-        if surrogate is None:
+        if not surrogates:
             raise RuntimeError(f"The run has no surrogate for this. {self._record.stop.message}")
-        return surrogate
+        return surrogates[index]
 
     def _check_component(self, component: int) -> int:
         count = len(self._record.problem.components)

@@ -105,8 +105,6 @@ def line(record: Record, points: Array) -> ot.Graph:
     for index, (read, surrogate) in enumerate(
         zip(problem.components, record.estimate.surrogates, strict=True)
     ):
-        if surrogate is None:
-            continue
         mean, sd = band(surrogate, u)
         y, low, high = (
             read.response(surrogate.unwarp(mean + k * sd)) for k in (0, -_REACH, _REACH)

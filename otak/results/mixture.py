@@ -1,9 +1,11 @@
 """The results of importance sampling around centres."""
 
+import numpy as np
 import openturns as ot
 
 from otak._types import Array
 from otak.evaluation.tables import named_sample
+from otak.results import graphs
 from otak.results.result import ReliabilityResult
 from otak.sampling.mixture import Mixture
 from otak.sampling.population import Population
@@ -23,6 +25,17 @@ class MixtureResult(ReliabilityResult):
     def getWeights(self) -> ot.Point:
         """Return the weights of :meth:`getPopulation`: their sum over a set is its probability."""
         return ot.Point(self._population().weights)
+
+    def drawCentres(
+        self, first: int | str | None = None, second: int | str | None = None
+    ) -> ot.Graph:
+        """Draw the centres over :meth:`drawLimitState`, which has the same arguments."""
+        x, graph = np.array(self.getCentres()), self.drawLimitState(first, second)
+        columns = self._axes(first, second)
+        read = self._record.problem.components[0]
+        heights = x[:, columns[1]] if len(columns) > 1 else np.full(len(x), read.threshold)
+        graphs.add_cloud(graph, x[:, columns[0]], heights, graphs.GREEN, "centres", "diamond")
+        return graph
 
     def _centres(self) -> Array:
         details = self._record.estimate.details

@@ -16,7 +16,6 @@ from otak.surrogates.gaussian_process import GaussianProcess
 from otak.surrogates.surrogate import Surrogate
 
 _PARTICLES = 1500
-_FAR = 1e6
 
 
 def generator(record: Record, stream: int) -> np.random.Generator:
@@ -49,8 +48,7 @@ def known_margins(record: Record, component: int) -> Array:
 class Prediction:
     """The margin of the event, free of units and at most 0 on failure.
 
-    The first threshold of `component` is moved by `shift`, in the units of its margin. A component
-    that was never learnt is taken not to fail, and is in doubt everywhere.
+    The first threshold of `component` is moved by `shift`, in the units of its margin.
     """
 
     def __init__(self, record: Record, component: int = 0, shift: float = 0.0) -> None:
@@ -61,24 +59,19 @@ class Prediction:
         self._offsets = [limit.offset for limit in limits]
         self._offsets[[limit.component for limit in limits].index(component)] += shift
         likely = generator(record, 0).standard_normal((200, self.dimension))
-        self._units = [1.0 if s is None else robust_scale(s.mean(likely)) for s in self._surrogates]
+        self._units = [robust_scale(s.mean(likely)) for s in self._surrogates]
 
     def margin(self, u: Array) -> Array:
-        means = [None if s is None else s.mean(u) for s in self._surrogates]
-        margins = [
-            np.full(len(u), _FAR) if (m := means[limit.component]) is None else self._gap(i, m)
-            for i, limit in enumerate(self.problem.limits)
-        ]
+        means = [s.mean(u) for s in self._surrogates]
+        margins = [self._gap(i, means[m.component]) for i, m in enumerate(self.problem.limits)]
         return self.problem.gate.margin(margins)
 
     def margins(self, u: Array, reach: float) -> Array:
         """Three rows: the margin, then its least and its most within `reach` deviations."""
-        bands = [None if s is None else band(s, u) for s in self._surrogates]
+        bands = [band(s, u) for s in self._surrogates]
         margins = []
         for i, limit in enumerate(self.problem.limits):
-            if (predicted := bands[limit.component]) is None:
-                margins.append(np.outer([_FAR, -_FAR, _FAR], np.ones(len(u))))
-                continue
+            predicted = bands[limit.component]
             gap, other = self._gap(i, predicted[0]), self._gap(i, predicted[0], straight=True)
             doubt = reach * predicted[1] / self._units[limit.component]
             margins.append(
@@ -90,7 +83,6 @@ class Prediction:
         """One limit's margin. Beyond the outputs seen a warp is a guess: `straight` is another."""
         limit, offset = self.problem.limits[index], self._offsets[index]
         surrogate = self._surrogates[limit.component]
-        assert surrogate is not None
         edge = offset
         if straight and offset:
             known = known_margins(self.record, limit.component)

@@ -16,7 +16,6 @@ def nearby_thresholds(prediction: Prediction, component: int) -> Array:
     """Nine thresholds around the event's, over which the probability changes about tenfold."""
     record = prediction.record
     read, surrogate = record.problem.components[component], record.estimate.surrogates[component]
-    assert surrogate is not None
     u = resample(prediction.failures, 2000, generator(record, 6))
     depths = np.abs(g := surrogate.unwarp(surrogate.mean(u)))
     reach = np.quantile(depths[g <= 0] if (g <= 0).any() else depths, 0.9)

@@ -39,7 +39,8 @@ class ConstraintFit:
         size, dimension = u.shape
         x = u if self._features is None else self._features(u)
         if size >= max(dimension + 2, self._fit.minimum_size):
-            fit = self._fit(x, g)
+            # A few calls that happen to line up must not vouch for the whole space.
+            fit = self._fit(x, g, np.sqrt(dimension) * (size / (dimension + 2)) ** 0.7)
             if self._features is None:
                 return fit
             process = MappedProcess(x, g, fit.kernel, fit.trend, fit.nugget, None, self._features)

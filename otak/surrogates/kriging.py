@@ -117,21 +117,22 @@ class KrigingFit:
         self._next_restart, self._spread = 0, kriging._prior_spread
         self.minimum_size: int = self._basis.getSize() + 1
 
-    def __call__(self, u: Array, g: Array) -> GaussianProcess:
+    def __call__(self, u: Array, g: Array, longest: float = np.inf) -> GaussianProcess:
+        """`longest` bounds the length scales of a compiled kernel."""
         if self._smoothness is not None and self._fitter == "otak":
-            kernel = self._search(u, g, self._smoothness)
+            kernel = self._search(u, g, self._smoothness, longest)
         else:
             kernel = self._search_with_openturns(u, g)
         return GaussianProcess(u, g, kernel, self._trend, self._nugget, snap=self._snap)
 
-    def _search(self, u: Array, g: Array, smoothness: float) -> Kernel:
+    def _search(self, u: Array, g: Array, smoothness: float, longest: float) -> Kernel:
         starts = [self._scales]
         if len(u) >= self._next_restart:
             # A warm start alone can stay in a local optimum that later points have outdated.
             starts += [np.full(u.shape[1], scale * np.sqrt(u.shape[1])) for scale in (0.5, 3.0)]
             self._next_restart = int(1.15 * len(u)) + 1
         self._scales = fit_scales(
-            u, g, smoothness, self._trend(u), self._nugget, starts, self._spread
+            u, g, smoothness, self._trend(u), self._nugget, starts, self._spread, longest
         )
         return RadialKernel(smoothness, self._scales)
 

@@ -87,6 +87,7 @@ def fit_scales(
     nugget: float,
     starts: Sequence[Array],
     spread: float = 2.0,
+    longest: float = np.inf,
 ) -> Array:
     """The most likely length scales, under a weak prior that settles what the data leave open."""
     values = values / (np.max(np.abs(values)) or 1.0)
@@ -99,5 +100,6 @@ def fit_scales(
         prior = (log_scales - _PRIOR_SCALE) / spread
         return likelihood.cost + prior @ prior / 2, gradient + prior / spread
 
-    found = [descend(objective, np.log(start), [SCALE_BOUNDS] * u.shape[1]) for start in starts]
+    bounds = [(SCALE_BOUNDS[0], min(SCALE_BOUNDS[1], np.log(longest)))] * u.shape[1]
+    found = [descend(objective, np.log(start), bounds) for start in starts]
     return np.exp(min(found, key=lambda pair: pair[0])[1])

@@ -115,6 +115,14 @@ class AveragedSVR(Surrogate):
         values = self.members(u)
         return self.weights @ values, np.hypot(values.std(axis=0), self.models[-1].error)
 
+    @property
+    def values(self) -> Array:
+        return self.models[-1].g
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """The last model's span estimates, which come without a deviation."""
+        return self.values - self.models[-1].errors, np.zeros(len(self.values))
+
 
 class Doubt:
     """A standard deviation for the error of `model`, where the margin is known at `known`.

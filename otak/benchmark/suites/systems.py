@@ -21,12 +21,13 @@ _CASES = {
 }
 
 
-def _curve(build: Callable[[Any], Any], seed: int, grid: Array, truth: Array) -> list[float]:
+def _curve(build: Callable[[Any], Any], seed: int, grid: Array, truth: Array) -> list[Any]:
     """The known share at each mark; the cost at 90 %; the share of that volume that is wrong."""
     ot.RandomGenerator.SetSeed(seed)
     case = usecases.threeConstraints()
     assert case.probability is not None
-    algorithm, volume, reached = build(case.event), 1 - case.probability, []
+    algorithm, volume = build(case.event), 1 - case.probability
+    reached: list[Any] = []
 
     def stop() -> bool:
         history = algorithm._study.history
@@ -46,7 +47,8 @@ def _curve(build: Callable[[Any], Any], seed: int, grid: Array, truth: Array) ->
 
 def _perrin(options: Options) -> None:
     common = {"InitialDesignSize": 16, "PopulationSize": 40_000}
-    equal, rows = (0.01, 0.01, 0.01), []
+    equal = (0.01, 0.01, 0.01)
+    rows: list[tuple[Any, ...]] = []
     nested = otak.NestedKriging
     rows.append((equal, "AKSYS", otak.AKSYS, {}, ""))
     rows.append((equal, "AKSYS from 9 points", otak.AKSYS, {"InitialDesignSize": 9}, ""))

@@ -1,0 +1,86 @@
+import numpy as np
+import openturns as ot
+import pytest
+from helpers import assert_holds, configure, make_event, solve
+from scipy.optimize import approx_fprime
+from scipy.stats import norm
+
+import otak
+from otak.surrogates.forms import Evidence, Form, Parameters
+
+CASES = "fourBranches oscillator truss wideRange narrowTongue jump corner twins deep dependent"
+
+
+@pytest.mark.parametrize("name", CASES.split())
+def test_one_set_of_defaults(name):
+    case = getattr(otak.usecases, name)()
+    result = solve(otak.AdaptiveReliability, case.event)
+    assert_holds(result, case.probability)
+    assert result.getCoefficientOfVariation() <= 0.03
+
+
+def test_a_likely_event():
+    assert_holds(solve(otak.AdaptiveReliability, make_event("-1.3 - u1", 1)), norm.cdf(1.3))
+
+
+@pytest.mark.parametrize("budget", [6, 12, 20])
+def test_a_run_cut_short_has_an_interval_that_holds(budget):
+    case = otak.usecases.fourBranches()
+    result = solve(otak.AdaptiveReliability, case.event, MaximumCallsNumber=budget)
+    assert not result.getHasConverged()
+    assert result.getProbabilityConfidenceInterval(0.999).contains([case.probability])
+
+
+def test_a_users_kriging_replaces_the_choice_of_form():
+    kriging = otak.Kriging(ot.SquaredExponential(2))
+    result = solve(otak.AdaptiveReliability, make_event("3 - u1"), Surrogate=kriging)
+    assert_holds(result, norm.sf(3))
+    assert "SquaredExponential" in str(result.getGaussianProcessResult().getCovarianceModel())
+
+
+@pytest.mark.parametrize(
+    "form", [Form(), Form(1.5, "safe side", noisy=True), Form(np.inf, "both sides", 0, True, 1)]
+)
+def test_the_gradient_of_the_evidence(form):
+    u = np.random.default_rng(0).standard_normal((15, 2))
+    evidence = Evidence(form, u, np.exp(u[:, 0]) - np.sin(3 * u[:, 1]) - 1, 1.0, None)
+    start = Parameters(np.full(2, -0.5), np.full((2, form.ridges), 0.4), np.zeros(3), 0.3, -4.0)
+    evidence.maximise(start, 0)
+    point = evidence._pack(start)[0]
+    numeric = approx_fprime(point, lambda x: evidence._objective(x)[0], 1e-6)
+    assert evidence._objective(point)[1] == pytest.approx(numeric, rel=1e-3, abs=1e-3)
+
+
+def test_verify_agrees_with_a_good_surrogate():
+    algorithm = otak.AdaptiveReliability(make_event("4 - u1"))
+    algorithm.run()
+    calls = algorithm.getResult().getCallsNumber()
+    result = algorithm.verify(200)
+    assert_holds(result, norm.sf(4))
+    assert result.getCallsNumber() == calls + 200
+    assert result.getSurrogateVariance() == 0 and result.getCoefficientOfVariation() < 0.08
+
+
+def test_verify_is_unbiased_with_a_wrong_surrogate():
+    """The surrogate learns false outputs, which halve the probability."""
+    estimates, held = [], 0
+    for _ in range(20):
+        algorithm = otak.AdaptiveReliability(make_event("2.5 - u1"))
+        x = np.array(ot.Normal(2).getSample(12)) * 2
+        algorithm.setInitialDesign(x, 2.75 - x[:, 0])
+        configure(algorithm, MaximumCallsNumber=0).run()
+        assert algorithm.getResult().getProbabilityEstimate() < 0.6 * norm.sf(2.5)
+        result = configure(algorithm, MaximumCallsNumber=500).verify(500)
+        estimates.append(result.getProbabilityEstimate() / norm.sf(2.5))
+        held += result.getProbabilityConfidenceInterval().contains([norm.sf(2.5)])
+    assert abs(np.mean(estimates) - 1) < 4 * np.std(estimates) / 20**0.5 < 0.25
+    assert held >= 16  # fewer happens to a true 95 % once in 400
+
+
+def test_verify_checks_before_it_pays():
+    algorithm = otak.AdaptiveReliability(make_event("3 - u1"))
+    with pytest.raises(RuntimeError, match="run"):
+        algorithm.verify(100)
+    algorithm.run()
+    with pytest.raises(ValueError, match="budget"):
+        algorithm.verify(1000)

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from helpers import assert_holds, make_event, solve
+from openturns.viewer import View
+from scipy.special import gamma, kv
+from scipy.stats import norm
+
+import otak
+from otak.surrogates.svr import SVR, ProductKernel
+
+RNG = np.random.default_rng(0)
+U = RNG.standard_normal((60, 3))
+G = np.abs(U[:, 0]) + np.sin(U[:, 1]) + 0.3 * U[:, 2]
+KERNEL = ProductKernel(np.array([0.6, 0.4, 0.2]), np.array([1.5, 2.5, 3.5]))
+
+
+def test_the_kernel_is_the_bessel_formula():
+    nu = KERNEL.smoothness
+    t = KERNEL.gamma * np.sqrt(2 * nu) * np.abs(U[:30, None] - U[30:])
+    bessel = np.prod(t**nu * kv(nu, t) / (2 ** (nu - 1) * gamma(nu)), axis=2)
+    assert KERNEL(U[:30], U[30:]) == pytest.approx(bessel, rel=1e-10)
+
+
+@pytest.mark.parametrize("penalty", [0.5, 1e3])
+def test_the_solution_meets_the_optimality_conditions(penalty):
+    model = SVR(U, G, KERNEL, penalty, 0.05)
+    c, residual = model.weights / model.spread, (G - model.mean(U)) / model.spread
+    zero, bound = np.abs(c) < 1e-5, np.abs(c) > penalty - 1e-5
+    assert abs(c.sum()) < 1e-7 and np.abs(c).max() <= penalty
+    assert np.all(np.abs(residual[zero]) < 0.05 + 1e-4)
+    assert np.all((residual * np.sign(c))[bound] > 0.05 - 1e-4)
+    assert (residual * np.sign(c))[~zero & ~bound] == pytest.approx(0.05, abs=1e-4)
+
+
+@pytest.mark.parametrize("epsilon", [1e-5, 0.01])
+def test_the_span_estimate_tracks_refits(epsilon):
+    others = ~np.eye(len(U), dtype=bool)
+    refits = [SVR(U[rows], G[rows], KERNEL, 1e3, epsilon).mean(U[~rows])[0] for rows in others]
+    model = SVR(U, G, KERNEL, 1e3, epsilon)
+    assert np.corrcoef(model.errors, G - refits)[0, 1] > 0.95
+    assert model.error == pytest.approx(np.abs(G - refits).mean(), rel=0.2)
+
+
+@pytest.mark.parametrize("kernel", ["matern", "gaussian", "isotropic gaussian"])
+def test_a_small_problem_runs_through_three_phases(kernel):
+    result = solve(otak.ASVR, make_event("3.5 - 0.6 * u1 - 0.8 * u2"), Kernel=kernel)
+    assert_holds(result, norm.sf(3.5))
+    phases = list(result.getPhases())
+    assert phases == sorted(phases) and set(phases) == {1, 2, 3}
+    assert result.getMetaModel()([2.1, 2.8])[0] == pytest.approx(0, abs=0.02)
+    View(result.drawValidation()).close()
+    if kernel == "matern":
+        assert set(np.ravel(result.getSmoothnessHistory())) <= {1.5, 2.5, 3.5}
+        View(result.drawSmoothness()).close()
+
+
+@pytest.mark.parametrize(
+    "formula", ["1", "max(1 - u1, 0.5)", "1 + u1^2 + u2^2"], ids=["tied", "plateau", "unreachable"]
+)
+def test_hard_ends_have_a_reason(formula):
+    result = solve(otak.ASVR, make_event(formula))
+    assert not result.getHasConverged() and "budget" not in result.getStatusMessage()

@@ -1,0 +1,216 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import openturns as ot
+import pytest
+from helpers import METHODS, TRUTH, Counted, assert_holds, bent, configure, make_event, solve
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import norm
+
+import otak
+
+VERSION_1 = Path(__file__).parent / "data" / "version-1.jsonl"
+PLANE = make_event("2 - u1")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "calls.jsonl"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_same_script_resumes_and_then_pays_nothing(method, path):
+    model, results = Counted(bent), []
+    for limit in (19, 10**6, 10**6):
+        ot.RandomGenerator.SetSeed(0)
+        stop = {"StopCallback": lambda limit=limit: len(model.points) >= limit}
+        results.append(solve(method, make_event(model.function), Journal=path, **stop))
+        assert results[-1].getCallsNumber() == len(model.points)
+    assert_holds(results[1], TRUTH)
+    assert str(results[2]) == str(results[1])
+    assert len(np.unique(model.points, axis=0)) == len(model.points)
+    assert np.array_equal(otak.readJournal(path)[0], model.points)
+
+
+def test_it_serves_another_method_threshold_and_distribution(path):
+    model = Counted(lambda a, b: 2 - a)
+    solve(otak.AKMCS, make_event(model.function), Journal=path)
+    before = len(model.points)
+    inputs = ot.JointDistribution([ot.Normal(0.2, 0.9), ot.Uniform(-3.0, 3.0)])
+    result = solve(
+        otak.AdaptiveReliability, make_event(model.function, inputs, None, -0.5), Journal=path
+    )
+    assert_holds(result, norm.sf(2.3 / 0.9))
+    assert np.array_equal(result.getInputSample(), model.points)
+    assert len(model.points) - before < before
+
+
+def test_version_1_opens_whole(path):
+    shutil.copy(VERSION_1, path)
+    x, y = otak.readJournal(path, failed=True)
+    assert np.array(x).tolist() == [[0.1, -0.1 - 0.2], [1.5, 2], [-1, 7], [2.12346, -1]]
+    assert np.array_equal(np.ravel(y), [1.9, 0.5, np.nan, -0.12346], equal_nan=True)
+    algorithm = configure(otak.AKMCS(PLANE), Journal=path)
+    assert list(algorithm.ask()[0]) == [-2.0, 0.5]
+    algorithm.run()
+    assert_holds(algorithm.getResult(), norm.sf(2))
+    assert algorithm.getResult().getFailedCallMessages() == ["RuntimeError: diverged"]
+    assert path.read_bytes().startswith(VERSION_1.read_bytes())
+
+
+finite = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@settings(max_examples=4, derandomize=True, deadline=None, database=None)
+@given(st.lists(st.tuples(finite, finite), min_size=2, max_size=3), st.text(max_size=4))
+def test_cut_at_every_byte(tmp_path_factory, rows, name):
+    path = tmp_path_factory.mktemp("cut") / "calls.jsonl"
+    inputs = ot.Normal(2)
+    inputs.setDescription(["é" + name.replace("\0", ""), 'a"\n'])
+    event = make_event("u1", inputs)
+    x, y = np.array([(i, a) for i, (a, _) in enumerate(rows)]), np.array(rows)[:, 1:]
+    configure(otak.AKMCS(event), Journal=path).tell(x, y)
+    whole = path.read_bytes()
+    for cut in range(len(whole) + 1):
+        path.write_bytes(whole[:cut])
+        algorithm = configure(otak.AKMCS(event), Journal=path)
+        kept = max(whole[: cut + 1].count(b"\n") - 1, 0)
+        assert np.array(otak.readJournal(path)[1]).tobytes() == y[:kept].tobytes()
+        algorithm.tell(x, y)
+        assert path.read_bytes() == whole
+
+
+def test_a_torn_line_is_dropped_with_a_warning(path, capfd):
+    path.write_bytes(VERSION_1.read_bytes()[:-20])
+    assert len(otak.readJournal(path)[0]) == 2
+    assert "torn" in capfd.readouterr().err
+
+
+def test_what_an_editor_does_is_read(path):
+    path.write_bytes(b"\xef\xbb\xbf" + VERSION_1.read_bytes().replace(b"\n", b"\r\n\r\n").strip())
+    configure(otak.AKMCS(PLANE), Journal=path).tell([[0.0, 0.0]], [2.0])
+    assert np.ravel(otak.readJournal(path)[1]).tolist() == [1.9, 0.5, -0.12346, 2.0]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        (b'"version": 1', b'"version": 2', "version 2, newer"),
+        (b'["X0", "X1"]', b'["X0", "X1", "X2"]', "line 2"),
+        (b'["u1", "u2"]', b'["u2", "u1"]', "names"),
+        (b'["y0"]', b'["stress"]', "components"),
+        (b"[1.9]", b"[1.9", "line 2"),
+        (b"[1.9]", b"[NaN]", "line 2"),
+        (b"[1.9]", b'["__import__(1)"]', "line 2"),
+        (b"[1.5, 2.0]", b"[0.1, -0.30000000000000004]", "line 3.*other outputs"),
+        (VERSION_1.read_bytes(), b"E,A,P", "not an otak journal"),
+    ],
+)
+def test_damage_and_strangers_are_refused_untouched(path, old, new, words):
+    path.write_bytes(text := VERSION_1.read_bytes().replace(old, new))
+    with pytest.raises(otak.JournalError, match=words):
+        otak.AKMCS(PLANE).setJournal(path)
+    assert path.read_bytes() == text
+
+
+def test_another_dimension_is_refused(path):
+    with pytest.raises(otak.JournalError, match="dimension is 2, not 3"):
+        otak.AKMCS(make_event("u1", 3)).setJournal(shutil.copy(VERSION_1, path))
+
+
+def test_a_second_live_writer_is_refused(path):
+    second = configure(otak.AKMCS(PLANE), Journal=path)
+
+    def intrude():
+        with pytest.raises(otak.JournalError, match="another writer"):
+            second.run()
+
+    first = solve(otak.AKMCS, PLANE, Journal=path, StopCallback=intrude)
+    second.run()
+    assert second.getResult().getInputSample()[:12] == first.getInputSample()[:12]
+
+
+def test_a_path_that_cannot_be_written_is_found_at_once(path):
+    with pytest.raises(OSError, match="cannot be written"):
+        otak.AKMCS(PLANE).setJournal(path / "below")
+
+
+def test_a_full_disk_stops_the_run_and_loses_nothing(path, monkeypatch):
+    model = Counted(bent)
+    algorithm = configure(otak.AKMCS(make_event(model.function)), Journal=path)
+
+    def fsync(_):
+        if len(model.points) == 5:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="still in memory"):
+        patch.setattr(os, "fsync", fsync)
+        algorithm.run()
+    assert len(algorithm.getResult().getInputSample()) == 5
+    algorithm.run()
+    assert np.array_equal(otak.readJournal(path)[0], model.points)
+
+
+@pytest.mark.slow
+def test_a_large_journal_is_thinned(path, capfd):
+    x = np.random.default_rng(0).standard_normal((100_000, 2))
+    configure(otak.AKMCS(make_event(Counted(bent).function)), Journal=path).tell(x, bent(*x.T))
+    result = solve(otak.AKMCS, make_event(Counted(bent).function), Journal=path)
+    assert_holds(result, TRUTH)
+    assert 100_000 <= result.getCallsNumber() < 100_020
+    assert "500 that matter" in capfd.readouterr().err
+
+
+SCRIPT = """
+import os, sys, time
+import openturns as ot
+import otak
+
+case = otak.usecases.fourBranches()
+log = os.open("model.log", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+
+def model(x):
+    time.sleep(0.01)
+    os.write(log, f"{sys.argv[1]} {x[0]!r} {x[1]!r}\\n".encode())
+    return case.model(x)
+
+output = ot.CompositeRandomVector(ot.PythonFunction(2, 1, model), ot.RandomVector(case.distribution))
+algo = otak.AKMCS(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0))
+algo.setBlockSize(3)
+algo.setJournal("calls.jsonl")
+algo.run()
+print(algo.getResult().getProbabilityEstimate(), algo.getResult().getStandardDeviation())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs SIGKILL")
+def test_killed_twenty_times(path):
+    log, rng = path.with_name("model.log"), np.random.default_rng(0)
+    log.touch()
+    saved = set()
+    for life in range(21):
+        size = log.stat().st_size
+        command = [sys.executable, "-c", SCRIPT, str(life)]
+        with subprocess.Popen(command, cwd=path.parent, stdout=subprocess.PIPE) as process:
+            while life < 20 and log.stat().st_size == size and process.poll() is None:
+                time.sleep(0.001)
+            if life < 20:
+                time.sleep(rng.uniform(0.0, 0.04))
+                process.kill()
+            output = process.communicate()[0]
+        assert process.returncode in (0, -signal.SIGKILL)
+        ended = [tuple(row[1:]) for row in np.loadtxt(log, ndmin=2) if row[0] == life]
+        assert not saved & set(ended)
+        before, saved = saved, set(map(tuple, np.array(otak.readJournal(path)[0])))
+        assert before | set(ended[:-1]) <= saved
+    estimate, sd = map(float, output.split())
+    assert abs(estimate - otak.usecases.fourBranches().probability) < 4 * sd
