@@ -5,11 +5,12 @@ A real solver: CalculiX
 *How likely is a two-bar bracket, computed by finite elements, to sag by more than 3 mm?*
 
 The model writes an input deck, runs ``ccx`` (Debian's ``calculix-ccx``) in a scratch folder of its
-own, and reads the displacement back, all through ``openturns.coupling_tools``. Four solvers run
+own, and reads the displacement back, through ``openturns.coupling_tools``. Four solvers run
 side by side, and a journal keeps every call.
 """
 
 import math
+import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -55,7 +56,7 @@ def sag(x):
         deck = f"{scratch}/bracket.inp"
         # CalculiX reads 20 characters of a number at most.
         coupling_tools.replace(str(template), deck, ["@E", "@A", "@P"], x, ["{:.10e}"] * 3)
-        coupling_tools.execute("ccx bracket", cwd=scratch, capture_output=True)
+        subprocess.run(["ccx", "bracket"], cwd=scratch, capture_output=True, check=True)
         found = coupling_tools.get_value(
             f"{scratch}/bracket.dat", token=" displacements", skip_line=2, skip_col=2
         )

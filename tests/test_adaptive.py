@@ -65,7 +65,9 @@ def test_verify_is_unbiased_with_a_wrong_surrogate():
     """The surrogate learns false outputs, which halve the probability."""
     estimates, held = [], 0
     for _ in range(20):
-        algorithm = otak.AdaptiveReliability(make_event("2.5 - u1"))
+        algorithm = configure(
+            otak.AdaptiveReliability(make_event("2.5 - u1")), Surrogate=otak.Kriging()
+        )
         x = np.array(ot.Normal(2).getSample(12)) * 2
         algorithm.setInitialDesign(x, 2.75 - x[:, 0])
         configure(algorithm, MaximumCallsNumber=0).run()

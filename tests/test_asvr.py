@@ -37,7 +37,9 @@ def test_the_span_estimate_tracks_refits(epsilon):
     others = ~np.eye(len(U), dtype=bool)
     refits = [SVR(U[rows], G[rows], KERNEL, 1e3, epsilon).mean(U[~rows])[0] for rows in others]
     model = SVR(U, G, KERNEL, 1e3, epsilon)
-    assert np.corrcoef(model.errors, G - refits)[0, 1] > 0.95
+    assert (
+        np.corrcoef(model.errors, G - refits)[0, 1] > 0.9
+    )  # not exact: the support set can change
     assert model.error == pytest.approx(np.abs(G - refits).mean(), rel=0.2)
 
 

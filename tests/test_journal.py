@@ -182,13 +182,27 @@ def model(x):
     os.write(log, f"{sys.argv[1]} {x[0]!r} {x[1]!r}\\n".encode())
     return case.model(x)
 
-output = ot.CompositeRandomVector(ot.PythonFunction(2, 1, model), ot.RandomVector(case.distribution))
+inputs = ot.RandomVector(case.distribution)
+output = ot.CompositeRandomVector(ot.PythonFunction(2, 1, model), inputs)
 algo = otak.AKMCS(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0))
 algo.setBlockSize(3)
 algo.setJournal("calls.jsonl")
 algo.run()
 print(algo.getResult().getProbabilityEstimate(), algo.getResult().getStandardDeviation())
 """
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs SIGINT")
+def test_a_real_ctrl_c_inside_the_model(path):
+    script = SCRIPT.replace(
+        "time.sleep(0.01)", "os.path.getsize(log) > 200 and os.kill(os.getpid(), 2)"
+    )
+    script = f"import signal; signal.signal(2, signal.default_int_handler){script}"
+    ended = subprocess.run(
+        [sys.executable, "-c", script, "0"], cwd=path.parent, capture_output=True
+    )
+    assert b"KeyboardInterrupt" in ended.stderr
+    assert len(otak.readJournal(path)[0]) == len(np.loadtxt(path.with_name("model.log")))
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -51,11 +52,12 @@ def test_an_error_in_a_thread_keeps_the_rest_of_the_batch():
 
 
 def test_calls_that_outlive_an_interruption_are_not_paid_again(tmp_path):
-    release, log = threading.Event(), []
+    together, release, log = threading.Barrier(2), threading.Event(), []
 
     def model(x):
         log.append(tuple(x))
-        if len(log) == 2:
+        if not release.is_set() and together.wait() == 0:
+            time.sleep(0.2)  # until every task has been handed over
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         release.wait(60)
         return [bent(*x)]

@@ -30,7 +30,7 @@ SAMPLERS = {
     "nais": lambda rng: adapt(lambda u: (plane(u), np.full(len(u), 0.01)), 2, 500, rng).population(
         1000, rng
     ),
-    "subset": lambda rng: sample_subsets(plane, 2, 2000, rng).population,
+    "subset": lambda rng: sample_subsets(plane, 2, 10_000, rng).population,
     "clusters": lambda rng: ClusterMixture(rng.normal([7.1, 0], [0.2, 1], (300, 2)), 2).draw(
         1000, rng
     ),

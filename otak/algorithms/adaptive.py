@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from otak import _checks
-from otak.algorithms.assessment import LARGEST_SAMPLE, Assessment, Look
+from otak.algorithms.assessment import LARGEST_SAMPLE, Assessment, Look, size_of
 from otak.algorithms.exploration import Exploration
 from otak.algorithms.settings import SurrogateSetting
-from otak.algorithms.study import Steps, Study
+from otak.algorithms.study import Request, Steps, Study
 from otak.algorithms.system_base import SystemAlgorithm
 from otak.algorithms.verification import verification
 from otak.results.estimate import Estimate, Stop
@@ -142,15 +142,20 @@ class AdaptiveReliability(SystemAlgorithm, SurrogateSetting):
                         return self._conclude(study, assessment.sharpened(look, _SAMPLING * target))
             hidden = 0.0 if tested else exploration.hidden(look.belief, look.estimate.probability)
             study.report(assessment.provisional(look, hidden))
-            if request is None and calm and (sure or not assessment.is_audited):
-                request = assessment.audit(look, count)
-            yield request or assessment.refinement(look, self._model_costs(), count)
+            # What the tests leave of a block goes to the audit, then to refinement.
+            request = request or Request()
+            if len(request.u) < count and calm and (sure or not assessment.is_audited):
+                room = count - len(request.u)
+                request += assessment.audit(
+                    look, room if sure else min(room, assessment.audits_left)
+                )
+            if len(request.u) < count and not sure:
+                request += assessment.refinement(look, self._model_costs(), count - len(request.u))
+            yield request
 
     def _conclude(self, study: Study, estimate: Estimate) -> Stop:
         target = self._maximum_variation
-        allowance = (
-            _UNMODELLED * min(target, 0.03) * min(estimate.probability, 1 - estimate.probability)
-        ) ** 2
+        allowance = (_UNMODELLED * min(target, 0.03) * size_of(estimate.probability)) ** 2
         estimate = replace(estimate, surrogate_variance=estimate.surrogate_variance + allowance)
         study.report(estimate)
         if estimate.variation <= target:

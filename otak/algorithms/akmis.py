@@ -44,7 +44,7 @@ class _Reading:
         self.doubtful: Population = population[rows]
         self.mean, self.sd = mean[rows], sd[rows]
         wrong = self.doubtful.weights * misclassification(self.mean, self.sd)
-        probability = self._sampled.probability
+        probability, self._wrong = self._sampled.probability, float(wrong.sum())
         self.expected = probability + float(wrong @ np.sign(self.mean))
         self.modelling = wrong.sum() / probability if probability else math.inf
         self.sampling = self._sampled.variation * math.sqrt(len(population) / len(mixture))
@@ -54,7 +54,8 @@ class _Reading:
         error = surrogate_variance(
             self._process, u, weights, self.mean, self.sd, rng, effort, effort
         )
-        return replace(self._sampled, surrogate_variance=error)
+        # At a kink the errors are all of one sign, which the paths do not know.
+        return replace(self._sampled, surrogate_variance=max(error, (0.6 * self._wrong) ** 2))
 
 
 class AKMIS(Algorithm, SurrogateSetting, PopulationSetting):
@@ -154,7 +155,11 @@ class AKMIS(Algorithm, SurrogateSetting, PopulationSetting):
                 if learnt:
                     points = lookout.last_check(process, estimate, search)
                 else:
-                    points = self._next_points(study, process, reading)
+                    nearly = (
+                        self._block_size == 1 and reading.modelling <= 2.5 * self._maximum_modelling
+                    )
+                    if not (nearly and len(points := lookout.audit(process, estimate))):
+                        points = self._next_points(study, process, reading)
                 done = learnt and covered and reading.sampling <= sampling_limit and not len(points)
                 if reading.is_full or not done:
                     break

@@ -46,7 +46,7 @@ class AKSYS(SystemOnPopulation, LearningFunctionSetting):
     def _start(self, study: Study, design: Array) -> Generator[Request, None, None]:
         yield from study.fill_design(len(design), lambda size: design)
 
-    def _choose(self, system: SystemKriging, is_precise: bool) -> tuple[Array, Array]:
+    def _choose(self, system: SystemKriging) -> tuple[Array, Array]:
         units, factors = system.units[system.owners], system.factors[system.owners]
         rules = [Criterion(self.getLearningFunction(), unit) for unit in units]
 
@@ -66,6 +66,7 @@ class AKSYS(SystemOnPopulation, LearningFunctionSetting):
             if len((chosen := system.best(limits, score, self._block_size))[0]):
                 return chosen
         limits = deciding(self._problem.gate, system.scores)
+        is_precise = system.is_precise(self._maximum_variation / 2)
         return system.best(np.where(is_precise, -1, limits), score, self._block_size)
 
     def _call(

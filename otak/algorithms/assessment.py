@@ -26,17 +26,24 @@ LARGEST_SAMPLE = 10_000_000
 _REMEMBERED_LOOKS = 14
 
 
+def size_of(probability: float) -> float:
+    """What errors are measured against: where failure is the rule, the safe part is the news."""
+    return min(probability, max(1 - probability, 0.1))
+
+
 @dataclass(frozen=True)
 class Look:
     belief: Belief
     density: ClusterMixture
     estimate: Estimate
     doubt: Doubt
+    calls: int
 
     @property
     def variation(self) -> float:
-        """The coefficient of variation that the surrogates alone put on the estimate."""
-        return replace(self.estimate, sampling_variance=0.0).variation
+        """The error that the surrogates alone put on the estimate, over its `size_of`."""
+        scale = size_of(self.estimate.probability)
+        return math.sqrt(self.estimate.surrogate_variance) / scale if scale else math.inf
 
     @property
     def upper_guess(self) -> float:
@@ -128,24 +135,42 @@ class Assessment:
             isinstance(process, SteppedProcess) or getattr(process.kernel, "axes", None) is not None
             for process in processes
         )
-        return min(1 + 3 * turned + max(effort, 0) // 15, _REMEMBERED_LOOKS - 2)
+        return min(
+            1 + 3 * turned + 8 * self._is_likely + max(effort, 0) // 15, _REMEMBERED_LOOKS - 2
+        )
+
+    @property
+    def _is_likely(self) -> bool:
+        """A safe pocket could then hide in the bulk, where the challenges do not look."""
+        return bool(self._past) and self._past[-1].estimate.probability > 0.5
 
     @property
     def is_audited(self) -> bool:
         return self._audits >= self.audits_needed()
 
+    @property
+    def audits_left(self) -> int:
+        return max(self.audits_needed() - self._audits, 0)
+
     def audit(self, look: Look, count: int) -> Request:
         """Points of the predicted limit state, as far as can be from the calls made on it."""
         belief, failures = look.belief, look.failures
         points = border(failures, belief.margin, self._study.rng)
+        if bulk := self._is_likely and (self._audits % 3 > 0 or not len(points)):
+            points = failures.u[self._study.rng.choice(len(failures), 40)]
+            points = points[np.argsort(-belief.margin(points))[:15]]
         wanted = belief.deciding(points)
-        free = [not belief.avoided(u[None], c)[0] for u, c in zip(points, wanted, strict=True)]
+        free = np.zeros(len(points), dtype=bool)
+        for component in np.unique(wanted):
+            free[wanted == component] = self._study.is_new(points[wanted == component], component)
         points, wanted = points[free], wanted[free]
         if not len(points):
             self._audits = _REMEMBERED_LOOKS  # there is no limit state to be tested
             return Request()
         design = np.vstack([self._study.data(c)[0] for c in np.unique(wanted)])
-        rows = farthest(points, design[near_border(design, failures, belief.margin)], count)
+        if not bulk:
+            design = design[near_border(design, failures, belief.margin)]
+        rows = farthest(points, design, count)
         self._audits += len(rows)
         self._asked = True
         return Request(points[rows], wanted[rows])
@@ -176,9 +201,8 @@ class Assessment:
             error = self._hindsight(population, smooth, error)
             error += self._dissent(belief, population, means, smooth)
         error += ((population.weights @ failed - smooth) / 2) ** 2  # the noise may not be uniform
-        look = Look(
-            belief, density, Estimate.on(population, failed, float(error), processes), doubt
-        )
+        estimate = Estimate.on(population, failed, float(error), processes)
+        look = Look(belief, density, estimate, doubt, len(study.ledger.calls) - len(hidden))
         if not thorough:
             self._past.append(look)
         if look.variation > 3 * self._target:
@@ -196,7 +220,8 @@ class Assessment:
         points, components = look.belief.best_calls(look.doubt, costs, count)
         if len(points):
             return Request(points, components)
-        return Request(look.density.draw(count, self._study.rng).u)  # doubt too thin to be ranked
+        points = look.density.draw(count, self._study.rng).u  # doubt too thin to be ranked
+        return Request(points, look.belief.deciding(points))
 
     def provisional(self, look: Look, hidden: float) -> Estimate:
         """The estimate to give if a limit ends the run here, before it has stood its tests."""
@@ -219,7 +244,11 @@ class Assessment:
         """`error`, raised if the last estimates were further from this one than they claimed."""
         claimed, gaps = [], []
         needed = self.audits_needed()
-        for look in list(self._past)[-max(needed, 5) - 1 : -1]:
+        earlier = list(self._past)[:-1]
+        ages = np.array([self._past[-1].calls - look.calls for look in earlier])
+        # The windows are in calls, and hold one look at least however large a step is.
+        long, short = (max(min(np.sum(ages <= size), size), 1) for size in (max(needed, 5), needed))
+        for look in earlier[-long:]:
             past = population.weights @ (look.belief.margin(population.u) <= 0)
             gaps.append(np.log(np.clip(past / probability, 0.1, 10.0)))
             claimed.append(max(look.variation, 0.01))
@@ -227,7 +256,7 @@ class Assessment:
             return error
         ratios = np.minimum(np.square(gaps) / np.square(claimed), 100)
         excess = np.average(ratios, weights=0.7 ** np.arange(len(gaps))[::-1])
-        drift = np.mean(np.square(gaps[-needed:])) * probability**2
+        drift = np.mean(np.square(gaps[-short:])) * probability**2
         return max(error, drift, excess * max(error, (0.005 * probability) ** 2))
 
     def _dissent(
@@ -247,25 +276,29 @@ class Assessment:
     def sharpened(self, look: Look, variation: float) -> Estimate:
         """The estimate of `look` on a new sample, large enough for this sampling `variation`."""
         rng, belief, rough = self._study.rng, look.belief, look.estimate
-        # A fifth more, as the first guess of the spread is itself noisy.
-        spread = 1.2 * rough.sampling_variance * look.failures.size / rough.probability**2
-        size = int(np.clip(spread / variation**2, 20_000, LARGEST_SAMPLE))
-        parts = math.ceil(size * (self._study.dimension + 4) / 1e6)
-        kept, totals = [], np.zeros(2)
-        for _ in range(parts):
-            population = look.density.draw(size // parts, rng)
+        # The density of a look also has to cover the doubt; this one is fitted to failure alone.
+        density, block = look.density, min(20_000, 1_000_000 // self._study.dimension)
+        if rough.probability < 0.05 and self._study.dimension <= 12:
+            density = ClusterMixture(look.failures.resample(1500, rng), self._study.dimension)
+        kept, totals, parts = [], np.zeros(2), 0
+        while parts * block < 20_000 or (
+            totals[1] > (variation * totals[0]) ** 2 and parts * block < LARGEST_SAMPLE
+        ):
+            population = density.draw(block, rng)
             failed = belief.fails(
                 belief.with_noise([p.mean(population.u) for p in belief.processes], rng)
             )
             totals += population.mass(failed)
+            parts += 1
             kept.append(population.thinned(failed, 20_000 // parts + 1))
-        weights = np.concatenate([part.weights for part in kept]) / parts
-        failures = Population(np.vstack([part.u for part in kept]), weights, size // parts * parts)
+        weights, size = np.concatenate([part.weights for part in kept]) / parts, parts * block
+        failures = Population(np.vstack([part.u for part in kept]), weights, size)
+        failures = failures.thinned(weights > 0, 20_000)
         probability = min(totals[0] / parts, 1.0)
         return replace(
             rough,
             probability=probability,
             sampling_variance=max(totals[1] / parts**2, (probability / size) ** 2),
-            surrogate_variance=(look.variation * probability) ** 2,
+            surrogate_variance=(look.variation * size_of(probability)) ** 2,
             failures=failures,
         )

@@ -37,7 +37,7 @@ class ASVR(Algorithm, PopulationSetting):
 
     Notes
     -----
-    Defaults: 50 initial points, a population of 1e4, a coefficient of variation of 5 %, at most
+    Defaults: 50 initial points, a population of 1e4, a coefficient of variation of 7 %, at most
     1000 calls. A step gathers 5 calls at least: with a smaller block size, it takes several blocks.
 
     Examples
@@ -52,6 +52,7 @@ class ASVR(Algorithm, PopulationSetting):
     """
 
     _result_class = ASVRResult
+    _maximum_variation = 0.07
     _population_size = 10_000
     _kernel = "matern"
     _generations = 3

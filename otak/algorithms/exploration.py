@@ -93,7 +93,7 @@ class Exploration:
             design, length = self._study.data(component)[0], np.linalg.norm(centre) + 1e-12
             failed = np.vstack([design[belief.margin(design) <= 0], *points])
             seen = len(failed) and np.max(failed @ centre) / length >= 0.7 * length - 0.1
-            if not seen and not belief.avoided(member[None], component)[0]:
+            if not seen and self._study.is_new(member[None], component)[0]:
                 points.append(member)
                 wanted.append(component)
         if not points or self._visits >= _MOST_VISITS:
@@ -123,14 +123,14 @@ class Exploration:
         for component in self._components:
             u, g = self._study.data(component)
             open_odds = odds * (reach(normals, u[belief.margin(u) > 0]) < beta)
-            missing = min(
-                needed(len(g)) - self._passed(belief, component, beta), self._count - len(asked)
-            )
+            missing = min(needed(len(g)) - self._passed(belief, component, beta), self._count)
             remote = not self._alone and np.abs(g).min() > 5 * np.ptp(g)
             if missing <= 0 or open_odds.sum() < _NEGLIGIBLE_ODDS or remote:
                 continue
 
             def usable(x: Array, component: int = component) -> Array:
+                if self._study.snap is not None:  # discrete inputs repeat themselves
+                    return (belief.margin(x) > 0) & self._study.is_new(x, component)
                 return (belief.margin(x) > 0) & ~belief.avoided(x, component)
 
             found = challenges(normals, open_odds, beta, usable, missing, self._study.rng)

@@ -94,7 +94,7 @@ def _next_calls(study: Study, count: int, target: float) -> Request:
             return Request(u, component)
     allowed = max((target * total) ** 2 - estimate.variance, (0.4 * target * total) ** 2)
     tested = sum(len(hazard.bad) for hazard in survey.hazards.values()) > study.dimension + 4
-    if not counted or (tested and survey.doubt.sum() ** 2 <= 0.8 * allowed):
+    if not counted or (tested and survey.doubt.sum() ** 2 <= 0.6 * allowed):
         return Request()
     rows = draw(survey.doubt * np.exp(-(survey.z**2)), 10 * count, survey.rng)
     u, components = survey.population.u[rows], survey.components[rows]

@@ -7,6 +7,7 @@ import numpy as np
 import openturns as ot
 from scipy.spatial.distance import cdist
 
+from otak._callbacks import interruptible, is_interruption
 from otak._types import Array
 from otak.algorithms.study import Request, Study
 from otak.sampling.subset import quiet_openturns, standard_event
@@ -64,9 +65,11 @@ def _attempt(margin: Margin, dimension: int, step: float) -> Array | str | None:
     solver.setMaximumConstraintError(0.02 * _ORIGIN_VALUE)
     form = ot.FORM(solver, standard_event(function))
     try:
-        with quiet_openturns():
+        with quiet_openturns(), interruptible():
             form.run()
-    except (RuntimeError, TypeError):
+    except (RuntimeError, TypeError) as error:
+        if is_interruption(error):
+            raise KeyboardInterrupt from error
         ended.append(_LOST)
     return ended[0] if ended else np.array(form.getResult().getStandardSpaceDesignPoint())
 

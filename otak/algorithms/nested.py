@@ -157,12 +157,13 @@ class NestedKriging(SystemOnPopulation):
             done |= own
         return np.array(wanted), expected
 
-    def _choose(self, system: SystemKriging, is_precise: bool) -> tuple[Array, Array]:
+    def _choose(self, system: SystemKriging) -> tuple[Array, Array]:
         """Eq. 22 or 23, near the boundary of Eq. 13."""
         doubt = np.minimum(system.chance, 1 - system.chance)
         rare = max(min(system.known_volume(), 1 - system.known_volume()), 1 / len(system.u))
         limits = np.full(len(doubt), -1)
-        if is_precise and system.misclassified() <= self._maximum_variation / 2 * rare:
+        tolerance = self._maximum_variation / 2
+        if system.misclassified() <= tolerance * rare and system.is_precise(tolerance):
             return limits[:0], limits[:0]
         near = np.flatnonzero(doubt >= min(0.02, doubt.max(initial=0.0) / 2))
         units = system.units[system.owners, None]
@@ -174,7 +175,7 @@ class NestedKriging(SystemOnPopulation):
             worth = np.zeros(system.sds.shape)
             worth[:, near] = stakes * doubt[near] ** _BORDER / (units * expected)
             worth *= [system.is_open(limit) for limit in range(len(worth))]
-            if worth.any() or is_precise:
+            if worth.any() or system.is_precise(tolerance):
                 break
         limits = np.where(worth.any(axis=0), np.argmax(worth * system.sds, axis=0), -1)
         return system.best(limits, lambda i, among, sd: worth[i, among] * sd, self._block_size)

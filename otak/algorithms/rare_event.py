@@ -5,11 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from otak._types import Array
 from otak.algorithms.study import Request, Study
+from otak.learning.audit import border, near_border
 from otak.learning.batches import select_batch
+from otak.learning.belief import understatement
 from otak.learning.centres import CentreSearch
+from otak.learning.challenge import challenges, reach, suspects
 from otak.learning.functions import Criterion, robust_scale
 from otak.results.estimate import Estimate, Stop
 from otak.sampling.designs import directions, farthest
@@ -20,7 +24,8 @@ from otak.surrogates.kriging import Kriging
 _DOUBT = 3.0
 _PROBE_RADII = (4.0, 6.0, 8.0)
 _PRIOR_SPREAD = 10.0
-_ANCHORS = 3
+_MOST_AUDITS = 12
+_MOST_CHALLENGES, _MODE_THAT_MATTERS, _WORTH_A_CALL = 8, 0.15, 0.1
 
 NOTHING_TO_LEARN = Stop(
     False,
@@ -30,7 +35,7 @@ NOTHING_TO_LEARN = Stop(
 
 
 def fitter(study: Study, kriging: Kriging) -> Callable[[], GaussianProcess]:
-    """The Kriging of the calls so far, by nearly plain likelihood; fitted again after new calls."""
+    """The Kriging of the calls so far, widened if its latest leave-one-out errors call for it."""
     kriging._prior_spread = _PRIOR_SPREAD
     fit = study.fitter(kriging)
     latest: dict[int, GaussianProcess] = {}
@@ -38,7 +43,8 @@ def fitter(study: Study, kriging: Kriging) -> Callable[[], GaussianProcess]:
     def current() -> GaussianProcess:
         if (count := len(study.ledger.calls)) not in latest:
             latest.clear()
-            latest[count] = fit(*study.data())
+            latest[count] = process = fit(*study.data())
+            process.variance *= max(understatement(process), 1.0) ** 2
         return latest[count]
 
     return current
@@ -91,22 +97,27 @@ class Lookout:
     """The calls that guard against a surrogate that is sure of itself too soon."""
 
     def __init__(self, study: Study) -> None:
-        self._study, self._probes, self._checks, self._anchors = study, 0, 0, 0
+        self._study = study
+        self._probes = self._checks = self._challenges = self._audits = self._passed = 0
+        self._audited = 0.0
+        self._watched: tuple[Array, float, float] | None = None
 
     def last_check(
         self, process: GaussianProcess, estimate: Estimate, search: CentreSearch | None = None
     ) -> Array:
         """One point to call before the run may converge, or none.
 
-        A failure must have been seen, some calls must lie on the limit state, and no mode may
-        have room to hide between the calls.
+        A failure must have been seen, calls on the limit state must have been foreseen, and no
+        mode may have room to hide between the calls.
         """
         study = self._study
         if process.values.min() > 0 and estimate.failures is not None:
             u = estimate.failures.u
             mean, sd = process.predict(u)
             u = u[np.argsort(np.sum(u**2, axis=1) + 100 * (mean > -2 * sd))[:200]]
-        elif len(u := self._anchor(process, estimate)):
+        elif len(u := self.audit(process, estimate)) or len(
+            u := self._challenge(process, estimate.probability)
+        ):
             return u
         elif self._checks < 20 + 5 * study.dimension:
             search = search or CentreSearch(process, process.u, study.rng)
@@ -118,22 +129,53 @@ class Lookout:
             u = process.u[:0]
         return u[study.is_new(u)][:1] if len(u) else u
 
-    def _anchor(self, process: GaussianProcess, estimate: Estimate) -> Array:
-        """A likely point of the limit state, while few calls are there.
+    def _challenge(self, process: GaussianProcess, probability: float) -> Array:
+        """A point of the tails, if one call there rules out a good part of the hidden modes."""
+        study, none = self._study, process.u[:0]
+        if self._challenges >= _MOST_CHALLENGES or not 0 < probability < 0.5:
+            return none
+        beta = float(-ndtri(_MODE_THAT_MATTERS * probability))
+        normals, odds = suspects(study.dimension, none, np.random.default_rng(study.seed))
+        odds = odds * (process.mean((beta + 0.4) * normals) > 0)
+        odds *= reach(normals, process.u[process.values > 0]) < beta
+        if odds.sum() < _WORTH_A_CALL:
+            return none
 
-        With discrete inputs a whole atom may lie on the threshold, which only calls can show.
+        def usable(u: Array) -> Array:
+            return (process.mean(u) > 0) & ~study.avoided(u)
+
+        u = challenges(normals, odds, beta, usable, 1, study.rng)
+        u = u[study.is_new(u) & ((u @ normals.T > beta) @ odds >= _WORTH_A_CALL)]
+        self._challenges += len(u)
+        return u
+
+    def audit(self, process: GaussianProcess, estimate: Estimate) -> Array:
+        """A likely point of the limit state, far from the calls, until those are foreseen.
+
+        A few calls can line up by chance, and with discrete inputs a whole atom may lie on the
+        threshold: such a Kriging has to foresee more. These calls teach it too, so a method may
+        ask for them in place of its last few.
         """
-        study, close = self._study, 0.1 * np.std(process.values)
-        anchored = study.snap is None and np.sum(np.abs(process.values) < close) >= _ANCHORS
-        if anchored or self._anchors >= _ANCHORS or estimate.failures is None:
+        study, failures = self._study, estimate.failures
+        if self._watched is not None:
+            point, mean, allowed = self._watched
+            foreseen = abs(process.mean(point)[0] - mean) <= allowed
+            self._passed, self._watched = self._passed + 1 if foreseen else 0, None
+            self._audited = estimate.probability
+        if abs(estimate.probability - self._audited) > 0.1 * self._audited:
+            self._passed = 0  # that was another answer
+        size = len(process.u)
+        needed = 3 if study.snap is not None else 1 + (not 20 <= size <= 30 + 3 * study.dimension)
+        if self._passed >= needed or self._audits >= _MOST_AUDITS or not failures:
             return process.u[:0]
-        near = estimate.failures.u[:: 1 + len(estimate.failures) // 2000]
-        u = near + study.rng.standard_normal(near.shape)
-        gaps = np.abs(process.mean(u))
-        order = np.argsort(gaps + 0.05 * close * np.sum(u**2, axis=1))
-        u = u[order[gaps[order] < close][:200]]
-        u = u[study.is_new(u)][:1] if len(u) else u
-        self._anchors += len(u)
+        u = border(failures, process.mean, study.rng)
+        u = u[study.is_new(u)]
+        if len(u := u[farthest(u, process.u[near_border(process.u, failures, process.mean)], 1)]):
+            # A hundredth of the failures' depth moves the probability by about 1 %.
+            depth = np.abs(process.mean(failures.u[:500])).mean()
+            mean, sd = process.predict(u)
+            self._watched = u, mean[0], max(2.5 * sd[0], 0.01 * depth)
+            self._audits += 1
         return u
 
     def probe(self, process: GaussianProcess, count: int) -> Generator[Request, None, Stop | None]:

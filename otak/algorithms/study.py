@@ -28,6 +28,14 @@ class Request:
     u: Array = field(default_factory=lambda: np.empty((0, 0)))
     components: int | Array | None = None
 
+    def __add__(self, other: "Request") -> "Request":
+        """Both, which must name their components."""
+        parts = [part for part in (self, other) if len(part.u)]
+        if len(parts) < 2:
+            return parts[0] if parts else self
+        wanted = [np.full(len(part.u), part.components) for part in parts]
+        return Request(np.vstack([self.u, other.u]), np.concatenate(wanted))
+
 
 Steps = Generator[Request, None, Stop]
 Fit = Callable[[Array, Array], GaussianProcess]
@@ -125,7 +133,7 @@ class Study:
         failed = sum(call.failed for call in self.ledger.calls)
         strays = sum(seen.update(self.ledger).strays for seen in self._observations)
         parts = [f"{failed} call(s) failed"] * bool(failed)
-        parts += [f"{strays} call(s) gave an outlier far beyond all other outputs"] * bool(strays)
+        parts += [f"{strays} call(s) gave an outlier, far beyond all other outputs"] * bool(strays)
         return f" {' and '.join(parts)}." if parts else ""
 
     def _untied(self, g: Array, component: int) -> Array:

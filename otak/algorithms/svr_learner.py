@@ -13,9 +13,9 @@ from otak.learning.disagreement import Comparison, draw
 from otak.results.estimate import Estimate
 from otak.sampling.clusters import ClusterMixture
 from otak.sampling.designs import directions, farthest
-from otak.sampling.levels import subset_sample
 from otak.sampling.particles import SMALLEST_PROBABILITY, descend_particles
 from otak.sampling.population import largest_population
+from otak.sampling.subset import sample_below
 from otak.surrogates.svr import SVR, AveragedSVR, Doubt
 from otak.surrogates.svr_tuning import Tuner
 
@@ -71,7 +71,7 @@ class Learner:
         study, level, last = self._study, self.descent.level, self._models[-1]
         dimension, rng, sources = study.dimension, study.rng, [self._particles]
         for surrogate in (last, AveragedSVR(self._models)):
-            points, rough = subset_sample(surrogate.mean, level, dimension, size, conditional, rng)
+            points, rough = sample_below(surrogate.mean, level, dimension, size, conditional, rng)
             sources.append(rng.permutation(points)[:_PARTICLES])
         if (doubt := self._doubt) is not None and rough < 0.1:
             # With the error as one more normal input, particles also go where failure may hide.
@@ -97,7 +97,7 @@ class Learner:
             shares = population.weights * found.under / found.probability
             self._particles = population.u[rng.choice(len(shares), 2 * _PARTICLES, p=shares)]
         if doubt is not None:
-            found.weigh(doubt, _DOUBTED)
+            found.weigh(doubt, _DOUBTED, self.descent.ceiling)
         if level > 0 and study.snap is not None and not found.candidates().any():
             self.descent.rank //= 2  # discrete inputs may not have 25 points under the level
         return found
@@ -113,8 +113,8 @@ class Learner:
             variance = max(guess, bound / 2) ** 2
             return Estimate(guess, 0.0, variance, None, [average], below=guess, above=bound)
         now = Estimate.on(found.population, found.under, 0.0, [average])
-        if now.probability:  # each estimate meets the target, so that their mean is well within it
-            growth = min((now.variation / self._target) ** 2, 4.0)
+        if now.probability:  # sampling is cheap: it takes a small part of the target
+            growth = min((2 * now.variation / self._target) ** 2, 4.0)
             self._size = int(np.clip(growth * self._size, self._smallest, self._largest))
         missed, false = found.misjudged()
         error = math.hypot(found.scatter(), _NET_SHARE * (missed + false))
@@ -142,7 +142,26 @@ class Learner:
         gaps = np.where(found.unknown, np.abs(found.average - found.level), np.inf)
         nearest = np.argsort(gaps)[: min(200 * count, found.unknown.sum())]
         points = found.points[np.concatenate([scouts, drawn, nearest])]
+        points = np.vstack([self._scans(count // 5), points])
         return points[np.sort(np.unique(points, axis=0, return_index=True)[1])[: 4 * count]]
+
+    def _scans(self, count: int) -> Array:
+        """Points under the level with one input drawn again, the farthest that the kernel can see.
+
+        The training set only follows the modes that the first calls met. Others lie along the
+        inputs that the output varies fast with.
+        """
+        rng, model = self._study.rng, self._models[-1]
+        u = self._particles[:400].copy()
+        if not len(u) or len(self._g) < 100:
+            return u[:0]
+        odds = model.kernel.gamma**2 / np.sum(model.kernel.gamma**2)
+        u[np.arange(len(u)), rng.choice(len(odds), len(u), p=odds)] = rng.uniform(-2.3, 2.3, len(u))
+        likely = (
+            np.linalg.norm(u, axis=1) <= np.median(np.linalg.norm(self._particles, axis=1)) + 0.3
+        )
+        u = u[likely]
+        return u[farthest(model.kernel.scaled(u), model.kernel.scaled(self._u), count)]
 
     def obstacle(self, found: Comparison, estimate: Estimate) -> str | None:
         """Why more calls would not help, if so."""

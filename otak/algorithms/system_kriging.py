@@ -20,6 +20,7 @@ from otak.surrogates.gaussian_process import GaussianProcess
 from otak.surrogates.kriging import Kriging
 
 _SETTLED = 10.0
+_ENOUGH_ROWS = 3000  # to choose a call from; only a stop needs them all
 
 
 class SystemKriging:
@@ -46,7 +47,7 @@ class SystemKriging:
 
     @property
     def is_full(self) -> bool:
-        return all(screen.is_full for screen in self._screens)
+        return self._stride == 1 and all(screen.is_full for screen in self._screens)
 
     def update(self, full: bool = False) -> None:
         """Learn from the new calls; only the components that have any are read again."""
@@ -58,7 +59,9 @@ class SystemKriging:
                     margin = limits[i].sign * (screen.mean - limits[i].offset)
                     self._scores[i] = standardised(margin, self.factors[component] * screen.sd)
         self._system = self._problem.gate.margin(list(self._scores))
-        self.rows = rows = np.flatnonzero(np.abs(self._system) < 6)
+        rows = np.flatnonzero(np.abs(self._system) < 6)
+        self._stride = 1 if full else 1 + len(rows) // _ENOUGH_ROWS
+        self.rows = rows = rows[self._study.rng.integers(self._stride) :: self._stride]
         self._means = [screen.mean[rows] for screen in self._screens]
         self._sds = [screen.sd[rows] for screen in self._screens]
         self.margins = np.array([m.sign * (self._means[m.component] - m.offset) for m in limits])
@@ -87,16 +90,31 @@ class SystemKriging:
         study, population = self._study, Population.plain(self.u)
         belief = Belief(self._problem, self.processes, list(self.factors), study.avoided)
         sds = [inflation * factor * sd for factor, sd in zip(self.factors, self._sds, strict=True)]
-        doubt = belief.doubt(population[self.rows], self._means, sds, study.rng)
+        doubt = belief.doubt(
+            Population(
+                self.u[self.rows], np.full(len(self.rows), self._stride / len(self.u)), len(self.u)
+            ),
+            self._means,
+            sds,
+            study.rng,
+        )
         error = belief.squared_error(doubt, study.rng)
         details = {"factors": tuple(self.factors)}
         return Estimate.on(population, self._system <= 0, error, self.processes, details=details)
 
+    def is_precise(self, variation: float) -> bool:
+        """Whether the Krigings' error is within this share of the rarer outcome."""
+        estimate = self.estimate()
+        rare = min(estimate.probability, 1 - estimate.probability) or 1 / len(self.u)
+        return estimate.surrogate_variance <= (variation * rare) ** 2
+
     def misclassified(self) -> float:
-        return float(np.minimum(self.chance, 1 - self.chance).sum() / len(self.u))
+        return float(np.minimum(self.chance, 1 - self.chance).sum() * self._stride / len(self.u))
 
     def known_volume(self) -> float:
-        return float((np.sum(self._system >= 6) + np.sum(self.chance <= 0.05)) / len(self.u))
+        return float(
+            (np.sum(self._system >= 6) + self._stride * np.sum(self.chance <= 0.05)) / len(self.u)
+        )
 
     def relevance(self, size: int) -> Array:
         """The probability that each component decides the system, at the first `size` points."""

@@ -1,6 +1,5 @@
 """What AK-SYS and nested Kriging share: the loop on a growing population."""
 
-import math
 from collections.abc import Callable, Generator
 from dataclasses import replace
 
@@ -31,7 +30,7 @@ class SystemOnPopulation(SystemAlgorithm, SurrogateSetting, GrowingPopulation):
     def _start(self, study: Study, design: Array) -> Generator[Request, None, None]:
         raise NotImplementedError
 
-    def _choose(self, system: SystemKriging, is_precise: bool) -> tuple[Array, Array]:
+    def _choose(self, system: SystemKriging) -> tuple[Array, Array]:
         """The next rows and limits, as ``system.best`` gives them; none if learning may stop."""
         raise NotImplementedError
 
@@ -50,10 +49,7 @@ class SystemOnPopulation(SystemAlgorithm, SurrogateSetting, GrowingPopulation):
         while True:
             for full in (False, True):
                 system.update(full)
-                estimate = system.estimate()
-                rare = min(estimate.probability, 1 - estimate.probability) or 1 / len(system.u)
-                is_precise = math.sqrt(estimate.surrogate_variance) <= target / 2 * rare
-                rows, limits = self._choose(system, is_precise)
+                rows, limits = self._choose(system)
                 if len(rows) or system.is_full:
                     break
             columns = {"cost": self._spent(), "admissibleVolume": system.known_volume()}
@@ -66,7 +62,7 @@ class SystemOnPopulation(SystemAlgorithm, SurrogateSetting, GrowingPopulation):
                 study.report(system.estimate(2.0), populationSize=len(system.u), **columns)
                 yield request
                 continue
-            study.report(estimate, populationSize=len(system.u), **columns)
+            study.report(estimate := system.estimate(), populationSize=len(system.u), **columns)
             if estimate.variation <= target:
                 return Stop(
                     True,

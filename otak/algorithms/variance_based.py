@@ -49,6 +49,8 @@ class Balance:
         self.any_failure = counted.probability > 0
         self.is_met &= self.any_failure
         self.surrogate_leads = split.surrogate.value > split.sampling.value
+        self.surrogate_matters = split.surrogate.value > allowed / 4
+        self.is_nearly_learnt = split.surrogate.value < 4 * allowed
         self.sampling_leaves_room = split.sampling.upper < 0.9 * allowed
         sampling = split.sampling.value + split.joint
         if not 0 < counted.probability < 1 - 1e-9:  # a count without scatter has an error still

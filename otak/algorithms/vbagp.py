@@ -61,9 +61,11 @@ class VbAGP(VarianceBased, GrowingPopulation):
                 if not len(points):
                     return balance.converged()
             elif balance.surrogate_leads or (is_largest and balance.sampling_leaves_room):
-                points = balance.candidates(
-                    self.getLearningFunction(), self._block_size, _SHORTLIST
-                )
+                nearly = self._block_size == 1 and balance.is_nearly_learnt
+                if not (nearly and len(points := lookout.audit(process, balance.estimate))):
+                    points = balance.candidates(
+                        self.getLearningFunction(), self._block_size, _SHORTLIST
+                    )
             else:
                 points = u[:0]
             if len(points):

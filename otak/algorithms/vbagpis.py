@@ -70,7 +70,9 @@ class VbAGPIS(VarianceBased, PopulationSetting):
             )
             second_design = len(study.ledger.calls) < first + 2 * dimension
             points = crude[:0]
-            if not lost and (second_design or (balance.surrogate_leads and not balance.is_met)):
+            # A population that must be this large has a poor density, which a call also renews.
+            leads = balance.surrogate_leads or (size >= most // 8 and balance.surrogate_matters)
+            if not lost and (second_design or (leads and not balance.is_met)):
                 points = balance.candidates(self.getLearningFunction(), self._block_size)
             if not len(points) and balance.is_met and not stale:
                 points = lookout.last_check(process, balance.estimate)

@@ -1,10 +1,9 @@
 """One call of a model, in this process or in a worker."""
 
 import pickle
-import sys
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr
+from collections.abc import Callable
+from contextlib import ExitStack, redirect_stderr
 from dataclasses import dataclass
 from io import StringIO
 from types import FrameType
@@ -13,11 +12,12 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
+from otak._callbacks import interruptible, is_interruption
 from otak._types import Array
 from otak.evaluation.ledger import Call, Order
 
 _LONGEST_MESSAGE = 2000
-_FRAMES_WATCHED = 50
+_LOOP = ot.OpenTURNSPythonFunction._exec_sample.__code__
 
 
 @dataclass(frozen=True)
@@ -44,15 +44,18 @@ def answer(order: Order, y: Array, **others: Any) -> Call:
     return Call(order.model, order.x, None, f"it returned {y.tolist()}", **others)
 
 
-def call_model(model: ot.Function, x: Array) -> Outcome:
-    start = time.perf_counter()
+def call_model(
+    model: ot.Function, x: Array, on_frame: Callable[[FrameType], None] | None = None
+) -> Outcome:
+    start, sample = time.perf_counter(), ot.Sample(x)
     try:
-        y = np.array(model(ot.Sample(x)))
+        with interruptible(on_frame):
+            outputs = model(sample)
+        y = np.array(outputs)
         if y.shape != (expected := (len(x), model.getOutputDimension())):
             raise ValueError(f"it returned the shape {y.shape}, not {expected}")
     except Exception as error:
-        # On its way through OpenTURNS, Ctrl-C can become an ordinary error.
-        if any(word in str(error) for word in ("KeyboardInterrupt", "InterruptionException")):
+        if is_interruption(error):
             raise KeyboardInterrupt from error
         text = f"{type(error).__name__}: {error}"
         if len(text) > _LONGEST_MESSAGE:
@@ -73,37 +76,15 @@ def call_block(model: ot.Function, x: Array) -> Outcome | None:
     OpenTURNS would loop over the block itself, and one exception or a kill would lose the points
     that had ended.
     """
-    with _turning_back_single_points() as turned:
-        outcome = call_model(model, x)
-    return None if turned else outcome
+    turned = []
 
-
-@contextmanager
-def _turning_back_single_points() -> Iterator[list[bool]]:
-    """OpenTURNS does not tell which kind a function is; the first argument that it gets does."""
-    turned: list[bool] = []
-    seen, stack = 0, ExitStack()
-    loop = ot.OpenTURNSPythonFunction._exec_sample.__code__
-
-    def watch(frame: FrameType, event: str, _: Any) -> None:
-        nonlocal seen
-        if event != "call" or loop is frame.f_code or "openturns" in _module(frame):
-            return
-        seen += 1
+    def turn_back(frame: FrameType) -> None:
+        # OpenTURNS does not tell which kind a function is, but its first steps into Python do.
         buffers = [v for v in frame.f_locals.values() if type(v).__name__ == "Buffer"]
-        if buffers or seen > _FRAMES_WATCHED:
-            sys.setprofile(None)
-        if buffers and np.ndim(buffers[0]) == 1:
-            turned.append(True)
-            stack.enter_context(redirect_stderr(StringIO()))  # OpenTURNS 1.27 prints the error
+        if frame.f_code is _LOOP or (buffers and np.ndim(buffers[0]) == 1):
+            turned.append(stack.enter_context(redirect_stderr(StringIO())))  # 1.27 prints errors
             raise LookupError
 
-    if sys.getprofile() is None:
-        sys.setprofile(watch)
-        stack.callback(sys.setprofile, None)
-    with stack:
-        yield turned
-
-
-def _module(frame: FrameType) -> str:
-    return str(frame.f_globals.get("__name__")).partition(".")[0]
+    with ExitStack() as stack:
+        outcome = call_model(model, x, turn_back)
+    return None if turned else outcome

@@ -29,12 +29,10 @@ class Pool:
 
     def calls(self, orders: Sequence[Order], late: Callable[[Call], None]) -> Iterator[Call]:
         """Each call as it ends. After an interruption, those still running go to `late`."""
-        waiting: dict[Future[Outcome], Order] = {}
         broken: BaseException | None = None
         try:
-            for order in orders:
-                waiting[self._submit(order)] = order
-            for future in as_completed(list(waiting)):
+            waiting = {self._submit(order): order for order in orders}
+            for future in as_completed(waiting):
                 order = waiting[future]
                 if (error := _error(future)) is None:
                     yield future.result().calls([order])[0]
@@ -42,11 +40,11 @@ class Pool:
                     yield Call(order.model, order.x, None, f"KilledWorker: {error}")
                 else:
                     broken = error
-                del waiting[future], self._running[order.key]
+                del self._running[order.key]
         finally:
-            for future, order in waiting.items():
-                if not future.cancel():
-                    future.add_done_callback(_reporter(order, late))
+            for order in orders:
+                if (left := self._running.get(order.key)) and not left.cancel():
+                    left.add_done_callback(_reporter(order, late))
         if broken is not None:
             raise _broken(broken) from broken
 

@@ -17,18 +17,23 @@ from otak.surrogates.gaussian_process import GaussianProcess
 _DOUBTFUL_POINTS, _PATHS = 260, 200
 
 
+def understatement(process: GaussianProcess) -> float:
+    """The size of the latest leave-one-out errors, in their own standard deviations.
+
+    Those points were picked where the estimate was in doubt, so they are the ones that matter.
+    """
+    mean, sd = process.leave_one_out()
+    errors = ((process.values - mean) / np.maximum(sd, 1e-100))[-max(8, len(mean) // 4) :]
+    return float(np.sqrt((np.sum(np.clip(errors, -5, 5) ** 2) + 4) / (len(errors) + 4)))
+
+
 def calibration(process: GaussianProcess, surprises: Sequence[float]) -> float:
     """The factor on the process's standard deviation that its latest points call for.
 
-    Those points were picked where the estimate was in doubt, so their leave-one-out errors are
-    the ones that matter. A small design has also been overfitted by its own parameters.
+    A small design has also been overfitted by its own parameters.
     """
     size, dimension = process.u.shape
-    mean, sd = process.leave_one_out()
-    recent = max(8, size // 4)
-    errors = ((process.values - mean) / np.maximum(sd, 1e-300))[-recent:]
-    local = (np.sum(np.minimum(errors**2, 25.0)) + 4) / (len(errors) + 4)
-    fitted = np.sqrt(max(local, 0.6)) * (1.0 + (dimension + 2) / size)
+    fitted = max(understatement(process), np.sqrt(0.6)) * (1.0 + (dimension + 2) / size)
     memory = max(5, size / 8)
     fading = np.exp(-np.arange(len(surprises))[::-1] / memory)
     foreseen = (fading @ np.minimum(np.square(surprises), 36) + 1) / (fading.sum() + 1)

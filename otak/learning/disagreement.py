@@ -78,10 +78,11 @@ class Comparison:
         gaps = [self._mass(single) - self.probability for single in self._singles]
         return float(np.sqrt(np.mean(np.square(gaps))))
 
-    def weigh(self, doubt: Callable[[Array], Array], most: int) -> None:
+    def weigh(self, doubt: Callable[[Array], Array], most: int, ceiling: float) -> None:
         """Find what each of the first `most` points may have on the wrong side of 0."""
         self._sd, weights = doubt(self.points[:most]), self.population.weights[:most]
         chance = self.unknown[:most] * ndtr(-np.abs(self.average[:most]) / self._sd)
+        chance *= self.average[:most] < 0.7 * ceiling  # out there a local model is only high
         self._wrong = chance * weights * (len(self.population) / len(weights))
 
     def misjudged(self) -> tuple[float, float]:

@@ -7,6 +7,7 @@ from otak._types import Array
 from otak.surrogates.jumps import Divide
 
 _NEAR = 0.2
+_CAUTION = 1.7  # the surfaces that would do spread wider than their ellipsoid
 _STRAY_GAP = 1e8
 _MOST_POINTS = 1000
 
@@ -36,7 +37,7 @@ class Hazard:
             self._divide = Divide.between(np.vstack([good, self.bad]), sides)
 
     def _is_accident(self, point: Array) -> bool:
-        near = self._goods.query_ball_point(point, _NEAR)
+        near = self._goods.query_ball_point(point, 2 * _NEAR)
         rays = self._good - point
         rays /= np.linalg.norm(rays, axis=1, keepdims=True) + 1e-300
         return bool(near) and bool(np.min(rays[near] @ rays.T) < -1 + 1e-6)
@@ -48,7 +49,7 @@ class Hazard:
         nearest = 4 * np.log((self._bads.query(u)[0] + 1e-12) / (self._goods.query(u)[0] + 1e-12))
         if self._divide is None:
             return nearest
-        score = self._divide.score(u)
+        score = self._divide.score(u) / _CAUTION
         return np.where(score > 0, np.maximum(score, nearest), np.minimum(score, nearest))
 
     def covers(self, u: Array) -> Array:
@@ -61,9 +62,11 @@ class Hazard:
         if not len(self.bad):
             return self.bad
         confirmed = self._bads.query(self.bad, 2)[0][:, 1] < _NEAR
-        if self._divide is not None and confirmed.sum() >= 2 * (1 + 2 * self._accidents.any()):
+        if self._divide is not None and confirmed.sum() >= 4:
             return self.bad[:0]
-        bad = self.bad[~confirmed]
+        # Two accidents in a row do happen: a pair is tested once more.
+        lone = self._bads.query(self.bad, 3)[0][:, 2] > 2 * _NEAR
+        bad = self.bad[~confirmed | lone]
         bad = bad[np.argsort(np.linalg.norm(bad, axis=1))]
         rays = bad - self._good[self._goods.query(bad)[1]]
         return bad + step * rays / (np.linalg.norm(rays, axis=1, keepdims=True) + 1e-300)

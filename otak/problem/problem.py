@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import openturns as ot
@@ -51,7 +52,7 @@ class Gate:
     def margin(self, limits: Sequence[Array]) -> Array:
         """Combine one array for each limit into one that is at most 0 where the gate fails."""
         values = [m.margin(limits) if isinstance(m, Gate) else limits[m] for m in self.members]
-        return (np.minimum if self.union else np.maximum).reduce(values)
+        return reduce(np.minimum if self.union else np.maximum, values)
 
 
 def joined(union: bool, members: Iterable[Gate | int]) -> Gate | int:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from otak._types import Array
-from otak.results.prediction import Prediction, generator, resample
+from otak.results.prediction import Prediction, generator
 
 _MOST_SEARCHES = 40
 _SAME_MODE = 0.7  # standard deviations between two points of one mode
@@ -16,7 +16,7 @@ _LEAST_SHARE = 1e-3
 def failing_sample(prediction: Prediction, size: int) -> Array:
     """Standard points given failure; Crank-Nicolson moves part the copies that resampling makes."""
     rng = generator(prediction.record, 2)
-    u, step = resample(prediction.failures, size, rng), 0.3
+    u, step = prediction.failures.resample(size, rng), 0.3
     free = prediction.margin(u) <= 0
     for _ in range(15):
         proposal = np.sqrt(1 - step**2) * u + step * rng.standard_normal(u.shape)

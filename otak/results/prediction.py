@@ -23,14 +23,6 @@ def generator(record: Record, stream: int) -> np.random.Generator:
     return np.random.default_rng([*record.seed, 2, stream])
 
 
-def resample(population: Population, size: int, rng: np.random.Generator) -> Array:
-    """Points of equal weight, in random order."""
-    running = np.cumsum(population.weights)
-    marks = running[-1] * (np.arange(size) + rng.random()) / size
-    rows = np.minimum(np.searchsorted(running, marks), len(running) - 1)
-    return population.u[rng.permutation(rows)]
-
-
 def band(surrogate: Surrogate, u: Array) -> tuple[Array, Array]:
     """Mean and standard deviation, the latter widened if leave-one-out errors call for it."""
     mean, sd = surrogate.predict(u)
@@ -95,12 +87,12 @@ class Prediction:
         rng, failures = generator(self.record, 1), self.record.estimate.failures
         groups = [descend_particles(m, self.dimension, rng, _PARTICLES)[0] for m in margins]
         if failures is not None and len(failures):  # modes that the particles may walk past
-            groups.append(resample(failures, _PARTICLES, rng))
+            groups.append(failures.resample(_PARTICLES, rng))
         pilot = ClusterMixture(np.vstack(groups), self.dimension).draw(size // 2, rng)
         for index, margin in enumerate(margins):
             inside = pilot[margin(pilot.u) <= 0]
             if len(inside):
-                groups[index] = np.vstack([groups[index][::3], resample(inside, _PARTICLES, rng)])
+                groups[index] = np.vstack([groups[index][::3], inside.resample(_PARTICLES, rng)])
         return ClusterMixture(np.vstack(groups[: len(margins)]), self.dimension).draw(size, rng)
 
     @cached_property

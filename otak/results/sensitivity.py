@@ -8,7 +8,7 @@ import openturns as ot
 
 from otak._types import Array
 from otak.problem.space import StandardSpace
-from otak.results.prediction import Prediction, generator, resample
+from otak.results.prediction import Prediction, generator
 
 _EVALUATIONS = 400_000  # points times inputs
 _SHIFT = 0.1  # how far a step of a parameter moves the points, in the standard space
@@ -24,7 +24,7 @@ def importance_factors(prediction: Prediction) -> Array:
     """
     space, rng = prediction.problem.space, generator(prediction.record, 4)
     size = min(_EVALUATIONS // space.dimension, 30_000 if space.has_normal_copula else 8000)
-    u, shares = resample(prediction.failures, size, rng), np.zeros(space.physical_dimension)
+    u, shares = prediction.failures.resample(size, rng), np.zeros(space.physical_dimension)
     axes, shift = _normal_moves(space, u) if space.has_normal_copula else _fitted_moves(space, u)
     for index, (column, axis) in enumerate(zip(space.random, axes, strict=True)):
         length = np.linalg.norm(axis)

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from otak._types import Array
 from otak.results.estimate import Estimate, Record
-from otak.results.prediction import Prediction, generator, resample
+from otak.results.prediction import Prediction, generator
 
 _SIZE = 20_000
 
@@ -16,7 +16,7 @@ def nearby_thresholds(prediction: Prediction, component: int) -> Array:
     """Nine thresholds around the event's, over which the probability changes about tenfold."""
     record = prediction.record
     read, surrogate = record.problem.components[component], record.estimate.surrogates[component]
-    u = resample(prediction.failures, 2000, generator(record, 6))
+    u = prediction.failures.resample(2000, generator(record, 6))
     depths = np.abs(g := surrogate.unwarp(surrogate.mean(u)))
     reach = np.quantile(depths[g <= 0] if (g <= 0).any() else depths, 0.9)
     return read.threshold + reach * np.linspace(-1, 1, 9)

@@ -54,6 +54,12 @@ class Population:
         total = float(terms.sum())
         return total, max(float(terms @ terms) - total**2 / self.size, 0.0)
 
+    def resample(self, size: int, rng: np.random.Generator) -> Array:
+        """Points of equal weight, in random order."""
+        running = np.cumsum(self.weights)
+        marks = running[-1] * (np.arange(size) + rng.random()) / size
+        return self.u[rng.permutation(np.minimum(np.searchsorted(running, marks), len(self) - 1))]
+
     def thinned(self, keep: Array, most: int) -> "Population":
         """At most `most` of the points where `keep` holds, with the same total weight."""
         rows = np.flatnonzero(keep)

@@ -1,19 +1,20 @@
 """OpenTURNS's subset sampling on a cheap function, as a weighted population."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import openturns as ot
 
+from otak._callbacks import interruptible, is_interruption
 from otak._types import Array
 from otak.sampling.particles import SMALLEST_PROBABILITY
 from otak.sampling.population import Population, largest_population
 
-# A block longer than the row of seeds would start chains from states that do not exist yet.
 _BLOCKS = 10
-_MOST_LEVELS = 20
 _CHAIN_FACTOR = 5.0
 
 
@@ -53,37 +54,72 @@ class Subsets:
         return float(self.population.weights.min(initial=self.probability))
 
 
+def _run(
+    margin: Callable[[Array], Array],
+    dimension: int,
+    size: int,
+    conditional: float,
+    rng: np.random.Generator,
+) -> Any:
+    """``ot.SubsetSampling`` once it has run; None if it cannot get down to 0."""
+    # A block longer than the row of seeds would start chains from states that do not exist yet.
+    blocks, calls = math.ceil(1 / conditional), 0
+    most = blocks * (3 + math.log(SMALLEST_PROBABILITY) / math.log(conditional))
+
+    def rows(u: ot.Sample) -> Array:
+        nonlocal calls
+        calls += 1
+        # Past the last level allowed, everything fails, which ends any descent.
+        return margin(np.array(u))[:, None] if calls <= most else np.full((len(u), 1), -1.0)
+
+    event = standard_event(ot.PythonFunction(dimension, 1, func_sample=rows))
+    algorithm = ot.SubsetSampling(event, 2.0, conditional)
+    algorithm.setMaximumOuterSampling(blocks)
+    algorithm.setBlockSize(size // blocks)
+    algorithm.setKeepSample(True)
+    algorithm.setMinimumProbability(SMALLEST_PROBABILITY)
+    state = ot.RandomGenerator.GetState()
+    ot.RandomGenerator.SetSeed(int(rng.integers(2**31)))
+    try:
+        with quiet_openturns(), interruptible():
+            algorithm.run()
+    except TypeError:
+        pass  # its variance is NaN when a whole step lies under the level; the sample is sound
+    except RuntimeError as error:  # a level without any scatter: a plateau
+        if is_interruption(error):
+            raise KeyboardInterrupt from error
+        return None
+    finally:
+        ot.RandomGenerator.SetState(state)
+    masses = algorithm.getProbabilityEstimatePerStep()
+    return algorithm if calls <= most and len(masses) and masses[-1] > 0 else None
+
+
+def sample_below(
+    margin: Callable[[Array], Array],
+    level: float,
+    dimension: int,
+    size: int,
+    conditional: float,
+    rng: np.random.Generator,
+) -> tuple[Array, float]:
+    """Normal points given ``margin <= level``, and that probability; none past a plateau."""
+    algorithm = _run(lambda u: margin(u) - level, dimension, size, conditional, rng)
+    if algorithm is None:
+        return np.empty((0, dimension)), 0.0
+    masses = algorithm.getProbabilityEstimatePerStep()
+    inside = np.ravel(algorithm.getOutputSample(len(masses) - 1)) <= 0
+    return np.array(algorithm.getInputSample(len(masses) - 1))[inside], min(masses[-1], 1.0)
+
+
 def sample_subsets(
     margin: Callable[[Array], Array], dimension: int, size: int, rng: np.random.Generator
 ) -> Subsets | None:
     """Run ``ot.SubsetSampling`` with `size` points a level; None if it cannot get down to 0."""
-    seen = 0
-
-    def rows(u: ot.Sample) -> Array:
-        nonlocal seen
-        seen += len(u)
-        # Past the last level allowed, everything fails, which ends any descent.
-        return margin(np.array(u))[:, None] if seen <= limit else np.full((len(u), 1), -1.0)
-
-    limit, block = _MOST_LEVELS * size, size // _BLOCKS
-    algorithm = ot.SubsetSampling(standard_event(ot.PythonFunction(dimension, 1, func_sample=rows)))
-    algorithm.setProposalRange(2.0)
-    algorithm.setConditionalProbability(1 / _BLOCKS)
-    algorithm.setMaximumOuterSampling(_BLOCKS)
-    algorithm.setBlockSize(block)
-    algorithm.setKeepSample(True)
-    state = ot.RandomGenerator.GetState()
-    ot.RandomGenerator.SetSeed(int(rng.integers(2**31)))
-    try:
-        with quiet_openturns():
-            algorithm.run()
-    except RuntimeError:  # a level without any scatter: a plateau
+    algorithm, block = _run(margin, dimension, size, 1 / _BLOCKS, rng), size // _BLOCKS
+    if algorithm is None:
         return None
-    finally:
-        ot.RandomGenerator.SetState(state)
     probabilities = [1.0, *algorithm.getProbabilityEstimatePerStep()]
-    if seen > limit or probabilities[-1] < SMALLEST_PROBABILITY:
-        return None
     floors = [*list(algorithm.getThresholdPerStep())[:-1], -np.inf]
     strata = [
         np.array(algorithm.getInputSample(level))[
@@ -97,8 +133,17 @@ def sample_subsets(
         Population(np.vstack(strata), weights, len(strata) * block * _BLOCKS),
         levels,
         probabilities[-1],
-        algorithm.getResult().getCoefficientOfVariation(),
+        _variation(algorithm, block * _BLOCKS),
     )
+
+
+def _variation(algorithm: Any, size: int) -> float:
+    """OpenTURNS's figure; where it has none, that of the counts along the chains."""
+    masses = np.array([1.0, *algorithm.getProbabilityEstimatePerStep()])
+    result = algorithm.getResult()
+    if result.getProbabilityEstimate() > 0 and result.getVarianceEstimate() > 0:
+        return result.getCoefficientOfVariation()
+    return math.sqrt(_CHAIN_FACTOR * np.sum(np.maximum(masses[:-1] / masses[1:] - 1, 0)) / size)
 
 
 class Replicates:

@@ -40,7 +40,7 @@ class ConstraintFit:
         x = u if self._features is None else self._features(u)
         if size >= max(dimension + 2, self._fit.minimum_size):
             # A few calls that happen to line up must not vouch for the whole space.
-            fit = self._fit(x, g, np.sqrt(dimension) * (size / (dimension + 2)) ** 0.7)
+            fit = self._fit(x, g, np.sqrt(dimension) * (size / (dimension + 2)) ** 1.6)
             if self._features is None:
                 return fit
             process = MappedProcess(x, g, fit.kernel, fit.trend, fit.nugget, None, self._features)

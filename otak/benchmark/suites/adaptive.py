@@ -54,7 +54,7 @@ def _summarise(runs: Sequence[Run]) -> None:
 def main(options: Options) -> None:
     rows = [_row("paper", case, published) for case, published in literature()]
     rows += [_row("shape", getattr(usecases, name)()) for name in SHAPES.split()]
-    rows += [_row("kin", case, seeds=10) for case in kin()]
+    rows += [_row("kin", case, seeds=5) for case in kin()]
     _summarise(table(rows, options))
     cases = [usecases.fourBranches(), usecases.oscillator(1.0), usecases.truss(), usecases.decoy()]
     stopped = [

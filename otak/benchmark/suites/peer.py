@@ -6,7 +6,7 @@ from otak.benchmark import peer
 from otak.benchmark.runner import Options, Row, table
 from otak.benchmark.suites.adaptive import literature
 
-_STEPS = 150  # each one fits from scratch, and takes seconds by then
+_STEPS = 80  # each one fits from scratch, and takes seconds by then
 
 
 def main(options: Options) -> None:
@@ -16,5 +16,5 @@ def main(options: Options) -> None:
     rows = []
     for simulation, size in (("subset", 10_000), ("Monte Carlo", 100_000)):
         build = partial(peer.Peer, simulation=simulation, size=size, steps=_STEPS)
-        rows += [Row(simulation, case, build, seeds=2) for case, _ in literature()]
+        rows += [Row(simulation, case, build, seeds=1) for case, _ in literature()]
     table(rows, options)

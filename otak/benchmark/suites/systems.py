@@ -9,8 +9,8 @@ from scipy.special import ndtr
 
 import otak
 from otak import usecases
-from otak._types import Array
 from otak.benchmark.runner import Options, Row, configured, print_header, print_line, table
+from otak.sampling.population import monte_carlo
 from otak.usecases.case import UseCase, component_events, standard, symbolic
 
 _MARKS = (0.2, 0.4, 0.6, 0.8, 1.0)
@@ -21,18 +21,22 @@ _CASES = {
 }
 
 
-def _curve(build: Callable[[Any], Any], seed: int, grid: Array, truth: Array) -> list[Any]:
+def _curve(build: Callable[[Any], Any], seed: int) -> list[Any]:
     """The known share at each mark; the cost at 90 %; the share of that volume that is wrong."""
     ot.RandomGenerator.SetSeed(seed)
     case = usecases.threeConstraints()
-    assert case.probability is not None
-    algorithm, volume = build(case.event), 1 - case.probability
+    algorithm = build(case.event)
+    algorithm.ask()  # draws the seed
+    # Shares are taken on the run's own population, which leaves its sampling error out.
+    x = ndtr(monte_carlo(algorithm._study.seed, algorithm.getPopulationSize(), 2))
+    truth = np.all(np.array(case.model(x)) <= 0, axis=1)
+    volume = truth.mean()
     reached: list[Any] = []
 
     def stop() -> bool:
         history = algorithm._study.history
         if history and not reached and history[-1]["admissibleVolume"] >= 0.9 * volume:
-            known = np.ravel(algorithm.getResult().getAdmissibleProbability()(grid)) >= 0.95
+            known = np.ravel(algorithm.getResult().getAdmissibleProbability()(x)) >= 0.95
             reached.extend([history[-1]["cost"], np.mean(~truth[known])])
         return bool(reached) and history[-1]["cost"] > _MARKS[-1]
 
@@ -46,7 +50,7 @@ def _curve(build: Callable[[Any], Any], seed: int, grid: Array, truth: Array) ->
 
 
 def _perrin(options: Options) -> None:
-    common = {"InitialDesignSize": 16, "PopulationSize": 40_000}
+    common = {"InitialDesignSize": 16, "PopulationSize": 20_000}
     equal = (0.01, 0.01, 0.01)
     rows: list[tuple[Any, ...]] = []
     nested = otak.NestedKriging
@@ -59,15 +63,13 @@ def _perrin(options: Options) -> None:
         rows.append((costs, "AKSYS", otak.AKSYS, {}, ""))
         rows.append((costs, "nested, deviation", nested, {"SelectionCriterion": "deviation"}, ""))
         rows.append((costs, "nested, cost", nested, {}, published))
-    grid = np.random.default_rng(0).random((20_000, 2))
-    truth = np.all(np.array(usecases.threeConstraints().model(grid)) <= 0, axis=1)
     rows = [row for row in rows if options.wants(f"Perrin {row[0]} {row[1]}")]
     if rows:
         marks = [f"known at {mark:g}" for mark in _MARKS]
         print_header(["costs", "method", *marks, "cost to 90 %", "published", "reached", "wrong"])
     for costs, label, method, settings, published in rows:
         build = configured(method, Costs=costs, **(common | settings))
-        runs = np.array([_curve(build, seed, grid, truth) for seed in options.seed_range(30)])
+        runs = np.array([_curve(build, seed) for seed in options.seed_range(30)])
         *shares, cost, wrong = np.nanmean(runs, axis=0)
         reached = f"{np.isfinite(runs[:, -1]).sum()}/{len(runs)}"
         cells = [f"{share:.0%}" for share in shares]
@@ -110,8 +112,8 @@ def main(options: Options) -> None:
     ]
     rows = [Row("AKMCS", usecases.fourBranches(), configured(otak.AKMCS, **large), seeds=5)]
     for method in (otak.AKSYS, otak.NestedKriging):
-        rows += [Row(method.__name__, c, configured(method, **large), seeds=10) for c in small]
-        rows += [Row(method.__name__, case, method, seeds=3) for case in others]
+        rows += [Row(method.__name__, c, configured(method, **large), seeds=5) for c in small]
+        rows += [Row(method.__name__, case, method, seeds=2) for case in others]
     rare = [*small, usecases.fourBranchSystem(5.5, 11), _band()]
     rows += [Row("default", case, default) for case in rare]
     rows += [Row("default", case, default, seeds=3) for case in others]

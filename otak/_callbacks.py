@@ -1,0 +1,55 @@
+"""Python code that OpenTURNS calls back.
+
+While it runs, OpenTURNS answers Ctrl-C by throwing a C++ exception from the signal handler. If
+Python code is running at that moment, the process crashes.
+"""
+
+import ctypes
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+_get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+_set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+    ("PyOS_setsig", ctypes.pythonapi)
+)
+_AT_IMPORT = _get_handler(signal.SIGINT)
+
+
+@contextmanager
+def interruptible(on_frame: Callable[[FrameType], None] | None = None) -> Iterator[None]:
+    """Give Ctrl-C back to Python as soon as OpenTURNS calls any, up to its first foreign frame.
+
+    `on_frame` sees those frames before they run, and may raise to turn them back.
+    """
+    # Another thread may be inside OpenTURNS, with its handler in place.
+    is_main = threading.current_thread() is threading.main_thread()
+    handler = _get_handler(signal.SIGINT) if is_main else _AT_IMPORT
+
+    def watch(frame: FrameType, event: str, _: Any) -> None:
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        if event == "call" and package != "contextlib":
+            _set_handler(signal.SIGINT, handler)
+            if package != "openturns":
+                sys.setprofile(None)
+            if on_frame is not None:
+                on_frame(frame)
+
+    if sys.getprofile() is not None:  # a profiler is at work, and must not be unseated
+        yield
+        return
+    sys.setprofile(watch)
+    try:
+        yield
+    finally:
+        sys.setprofile(None)
+        _set_handler(signal.SIGINT, handler)
+
+
+def is_interruption(error: BaseException) -> bool:
+    """On its way through OpenTURNS, Ctrl-C can become an ordinary error."""
+    return any(word in str(error) for word in ("KeyboardInterrupt", "InterruptionException"))
