@@ -1,7 +1,5 @@
 """Sphinx configuration. `-D plot_gallery=0` builds the manual without running the examples."""
 
-from pathlib import Path
-
 import otak
 
 project = "otak"
@@ -13,8 +11,7 @@ extensions = [
     "sphinx.ext.autosummary",
     "sphinx_gallery.gen_gallery",
 ]
-# The fragments are included in the benchmark page, and the gallery writes sources beside its pages.
-exclude_patterns = ["_build", "_templates", "benchmarks/*.md", "auto_examples/*.ipynb"]
+exclude_patterns = ["_build", "_templates", "auto_examples/*.ipynb"]
 templates_path = ["_templates"]
 
 myst_enable_extensions = ["amsmath", "colon_fence", "deflist", "dollarmath"]
@@ -34,17 +31,3 @@ sphinx_gallery_conf = {
 html_theme = "furo"
 html_title = f"otak {version}"
 html_show_copyright = False
-
-_FIRST_FRAGMENTS = ["adaptive", "akmcs"]
-
-
-def _include_fragments(app, name, source):
-    """Append every file of `benchmarks/` to the benchmark page."""
-    if name == "benchmarks":
-        found = sorted(path.stem for path in Path(app.srcdir, "benchmarks").glob("*.md"))
-        for stem in dict.fromkeys([s for s in _FIRST_FRAGMENTS if s in found] + found):
-            source[0] += f"\n```{{include}} benchmarks/{stem}.md\n:relative-docs: ..\n```\n"
-
-
-def setup(app):
-    app.connect("source-read", _include_fragments)

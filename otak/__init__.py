@@ -1,22 +1,26 @@
 """Active-learning reliability analysis for OpenTURNS."""
 
-from otak import usecases
-from otak.algorithms.adaptive import AdaptiveReliability
-from otak.algorithms.akis import AKIS
-from otak.algorithms.akmcs import AKMCS
-from otak.algorithms.akmis import AKMIS
-from otak.algorithms.akss import AKSS
-from otak.algorithms.aksys import AKSYS
-from otak.algorithms.asvr import ASVR
-from otak.algorithms.nested import NestedKriging
-from otak.algorithms.vbagp import VbAGP
-from otak.algorithms.vbagpis import VbAGPIS
-from otak.evaluation.evaluator import FailedCallError
-from otak.evaluation.journal import readJournal
-from otak.evaluation.journal_format import JournalError
-from otak.learning.functions import EFFunction, HFunction, UFunction
-from otak.results.result import ReliabilityResult
-from otak.surrogates.kriging import Kriging
+import typing
+from importlib import import_module as _import
+
+if typing.TYPE_CHECKING:
+    from otak import usecases
+    from otak.algorithms.adaptive import AdaptiveReliability
+    from otak.algorithms.akis import AKIS
+    from otak.algorithms.akmcs import AKMCS
+    from otak.algorithms.akmis import AKMIS
+    from otak.algorithms.akss import AKSS
+    from otak.algorithms.aksys import AKSYS
+    from otak.algorithms.asvr import ASVR
+    from otak.algorithms.nested import NestedKriging
+    from otak.algorithms.vbagp import VbAGP
+    from otak.algorithms.vbagpis import VbAGPIS
+    from otak.evaluation.evaluator import FailedCallError
+    from otak.evaluation.journal import readJournal
+    from otak.evaluation.journal_format import JournalError
+    from otak.learning.functions import EFFunction, HFunction, UFunction
+    from otak.results.result import ReliabilityResult
+    from otak.surrogates.kriging import Kriging
 
 __version__ = "0.1.0"
 
@@ -41,3 +45,37 @@ __all__ = [
     "readJournal",
     "usecases",
 ]
+
+# Names load at first use: SciPy and numba take a second, and a worker never needs them.
+_HOMES = {
+    "AKIS": "algorithms.akis",
+    "AKMCS": "algorithms.akmcs",
+    "AKMIS": "algorithms.akmis",
+    "AKSS": "algorithms.akss",
+    "AKSYS": "algorithms.aksys",
+    "ASVR": "algorithms.asvr",
+    "AdaptiveReliability": "algorithms.adaptive",
+    "EFFunction": "learning.functions",
+    "FailedCallError": "evaluation.evaluator",
+    "HFunction": "learning.functions",
+    "JournalError": "evaluation.journal_format",
+    "Kriging": "surrogates.kriging",
+    "NestedKriging": "algorithms.nested",
+    "ReliabilityResult": "results.result",
+    "UFunction": "learning.functions",
+    "VbAGP": "algorithms.vbagp",
+    "VbAGPIS": "algorithms.vbagpis",
+    "readJournal": "evaluation.journal",
+}
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name == "usecases":
+        return _import("otak.usecases")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'otak' has no attribute {name!r}")
+    return getattr(_import(f"otak.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -247,7 +247,9 @@ class Assessment:
         earlier = list(self._past)[:-1]
         ages = np.array([self._past[-1].calls - look.calls for look in earlier])
         # The windows are in calls, and hold one look at least however large a step is.
-        long, short = (max(min(np.sum(ages <= size), size), 1) for size in (max(needed, 5), needed))
+        long, short = (
+            max(min(int(np.sum(ages <= size)), size), 1) for size in (max(needed, 5), needed)
+        )
         for look in earlier[-long:]:
             past = population.weights @ (look.belief.margin(population.u) <= 0)
             gaps.append(np.log(np.clip(past / probability, 0.1, 10.0)))

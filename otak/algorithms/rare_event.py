@@ -158,8 +158,8 @@ class Lookout:
         """
         study, failures = self._study, estimate.failures
         if self._watched is not None:
-            point, mean, allowed = self._watched
-            foreseen = abs(process.mean(point)[0] - mean) <= allowed
+            point, expected, allowed = self._watched
+            foreseen = abs(process.mean(point)[0] - expected) <= allowed
             self._passed, self._watched = self._passed + 1 if foreseen else 0, None
             self._audited = estimate.probability
         if abs(estimate.probability - self._audited) > 0.1 * self._audited:

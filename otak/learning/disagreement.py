@@ -29,7 +29,7 @@ class Comparison:
         snap: Callable[[Array], Array] | None,
         avoided: Array,
     ) -> None:
-        self.population, self.level = population, level
+        self.population, self.level, self._known = population, level, (u, g)
         self.points = population.u if snap is None else snap(population.u)
         values = np.array([model.mean(self.points) for model in models])
         self.unknown = np.ones(len(population), dtype=bool)
@@ -82,7 +82,11 @@ class Comparison:
         """Find what each of the first `most` points may have on the wrong side of 0."""
         self._sd, weights = doubt(self.points[:most]), self.population.weights[:most]
         chance = self.unknown[:most] * ndtr(-np.abs(self.average[:most]) / self._sd)
-        chance *= self.average[:most] < 0.7 * ceiling  # out there a local model is only high
+        # A local model is not trained on the high calls, which still vouch for their surroundings.
+        u, g = self._known
+        around = g[KDTree(u).query(self.points[:most], [1, 2, 3])[1].clip(max=len(g) - 1)]
+        chance *= (around.min(axis=1) <= ceiling) | self.under[:most]
+        chance *= self.average[:most] < 0.7 * ceiling
         self._wrong = chance * weights * (len(self.population) / len(weights))
 
     def misjudged(self) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import os
 import time
+from importlib.util import find_spec
 from typing import Any
 from unittest import mock
 
@@ -63,7 +64,9 @@ def _kernels() -> None:
 
 
 def main(options: Options) -> None:
-    if options.wants("kernels"):
+    if options.wants("kernels") and not find_spec("sklearn"):
+        print("Timing the kernels needs scikit-learn: install the extra named benchmark.\n")
+    elif options.wants("kernels"):
         _kernels()
     small = [usecases.fourBranches(), usecases.oscillator(1.0), usecases.corner()]
     rows = [

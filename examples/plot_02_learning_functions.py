@@ -1,0 +1,36 @@
+"""
+U, EFF or H?
+============
+
+*Where does each learning function of AK-MCS spend its calls?*
+
+The problem has four failure modes, and a probability of 2.2228e-3.
+"""
+
+import openturns as ot
+from openturns import viewer
+
+import otak
+
+case = otak.usecases.fourBranches(3, 7)
+grid = ot.GridLayout(1, 3)
+for column, function in enumerate([otak.UFunction(), otak.EFFunction(), otak.HFunction()]):
+    ot.RandomGenerator.SetSeed(0)
+    algo = otak.AKMCS(case.event)
+    algo.setLearningFunction(function)
+    algo.run()
+    result = algo.getResult()
+    error = result.getProbabilityEstimate() / case.probability - 1
+    graph = result.drawLimitState()
+    graph.setTitle(f"{function}: {result.getCallsNumber()} calls, {error:+.1%}")
+    graph.setLegendPosition("")
+    grid.setGraph(0, column, graph)
+    print(graph.getTitle())
+
+view = viewer.View(grid, figure_kw={"figsize": (12, 4)})
+
+# %%
+# Dots are calls, the red line is the limit state, and orange marks the doubt. U crowds its calls on
+# the limit state, and EFF spreads them along it. The threshold of H is loose: its run goes on only
+# until the Kriging's own error is small enough. The three share one population, and so most of
+# their error.

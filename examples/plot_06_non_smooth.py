@@ -1,0 +1,37 @@
+"""
+A limit state with a kink
+=========================
+
+*Which input makes the model rough?*
+
+The margin has a sharp ridge along ``u2 = 0``, and is smooth in its other inputs.
+:class:`~otak.ASVR` tunes a smoothness for each.
+"""
+
+import numpy as np
+import openturns as ot
+from openturns import viewer
+from scipy.stats import norm
+
+import otak
+
+model = ot.SymbolicFunction(["u1", "u2", "u3"], ["3 - u1 + 2 * abs(u2) + 0.3 * u3"])
+output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(3)))
+event = ot.ThresholdEvent(output, ot.Less(), 0.0)
+
+t = np.linspace(-6, 6, 4001)
+exact = np.average(norm.sf((3 + 2 * abs(t)) / np.hypot(1, 0.3)), weights=norm.pdf(t))
+print(f"exact: {exact:.3e}")
+for method in (otak.AdaptiveReliability, otak.ASVR):
+    ot.RandomGenerator.SetSeed(0)
+    algo = method(event)
+    algo.run()
+    result = algo.getResult()
+    estimate, calls = result.getProbabilityEstimate(), result.getCallsNumber()
+    print(f"{method.__name__:<20} {estimate:.3e} from {calls} calls")
+
+view = viewer.View(result.drawSmoothness())
+
+# %%
+# The dark band singles out ``u2``. The default method gets the same probability from far fewer
+# calls, but does not say where the roughness lies.
