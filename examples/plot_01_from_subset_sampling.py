@@ -41,7 +41,7 @@ print(result)
 stress = beam.distribution_F / (math.pi * beam.D**2 / 4)
 print(f"exact: {(beam.distribution_R - stress).computeCDF(0.0):.4f}")
 
-view = viewer.View(result.drawConvergence())
+view = viewer.View(result.drawConvergence(), figure_kw={"layout": "tight"})
 
 # %%
 # The estimate settles within a few calls. The interval stays wide until the last calls have

@@ -27,10 +27,9 @@ for column, function in enumerate([otak.UFunction(), otak.EFFunction(), otak.HFu
     grid.setGraph(0, column, graph)
     print(graph.getTitle())
 
-view = viewer.View(grid, figure_kw={"figsize": (12, 4)})
+view = viewer.View(grid, figure_kw={"figsize": (12, 4), "layout": "tight"})
 
 # %%
-# Dots are calls, the red line is the limit state, and orange marks the doubt. U crowds its calls on
-# the limit state, and EFF spreads them along it. The threshold of H is loose: its run goes on only
-# until the Kriging's own error is small enough. The three share one population, and so most of
-# their error.
+# Dots are calls, the red line is the limit state, and orange marks the doubt. U and EFF both follow
+# the four branches, and are left with the error of the population, which they share. The threshold
+# of H is looser: it stops a few calls sooner, with a larger error.

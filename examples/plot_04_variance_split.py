@@ -20,7 +20,7 @@ result = algo.getResult()
 print(result)
 print(f"reference: {case.probability:.4g}")
 
-view = viewer.View(result.drawErrorSources())
+view = viewer.View(result.drawErrorSources(), figure_kw={"layout": "tight"})
 
 # %%
 # The surrogate's error leads at first, and calls bring it down. Where it meets the sampling error,

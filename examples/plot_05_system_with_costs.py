@@ -34,7 +34,7 @@ grid = ot.GridLayout(1, 3)
 graphs = [result.drawLimitState(), result.drawAdmissibleVolume(), result.drawComponents()]
 for column, graph in enumerate(graphs):
     grid.setGraph(0, column, graph)
-view = viewer.View(grid, figure_kw={"figsize": (14, 4.5)})
+view = viewer.View(grid, figure_kw={"figsize": (14, 4.5), "layout": "tight"})
 
 # %%
 # Nested Kriging calls the cheap ``g3`` all over the square, and the dear ``g2`` only where the

@@ -37,8 +37,8 @@ grid.setGraph(0, 0, result.drawLimitState())
 grid.setGraph(0, 1, result.drawImportanceFactors())
 grid.setGraph(1, 0, result.drawProbabilityAtThresholds())
 grid.setGraph(1, 1, result.drawValidation())
-view = viewer.View(grid, figure_kw={"figsize": (11, 9)})
+view = viewer.View(grid, figure_kw={"figsize": (11, 9), "layout": "tight"})
 
 # %%
-# The load drives failure. Moving the threshold down by 0.5 would divide the probability by about
+# The load drives failure. Moving the threshold down by 0.4 would divide the probability by about
 # ten. Each call near the threshold is well predicted from the others.

@@ -37,7 +37,7 @@ def script(event, budget=1000):
 script(truss.event, budget=20)
 script(truss.event)
 result = script(truss.event)
-view = viewer.View(result.drawConvergence())
+view = viewer.View(result.drawConvergence(), figure_kw={"layout": "tight"})
 
 # %%
 # The curve is that of one unbroken run: nothing marks the stop at 20 calls.

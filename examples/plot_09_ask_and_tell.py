@@ -42,7 +42,7 @@ algo.ask()
 result = algo.getResult()
 print(result)
 print(f"reference: {case.probability:.4g}")
-view = viewer.View(result.drawConvergence())
+view = viewer.View(result.drawConvergence(), figure_kw={"layout": "tight"})
 folder.cleanup()
 
 # %%

@@ -50,7 +50,7 @@ with cluster, Client(cluster) as client:
             f"{result.getCallsNumber()} calls in {result.getTimeDuration():.0f} s"
         )
 
-view = viewer.View(result.drawConvergence())
+view = viewer.View(result.drawConvergence(), figure_kw={"layout": "tight"})
 
 # %%
 # Batches take more calls, since the points of one are chosen before any of their outputs is known.

@@ -11,6 +11,7 @@ from otak.surrogates.forms import Evidence, Form, Parameters
 CASES = "fourBranches oscillator truss wideRange narrowTongue jump corner twins deep dependent"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES.split())
 def test_one_set_of_defaults(name):
     case = getattr(otak.usecases, name)()
@@ -61,6 +62,7 @@ def test_verify_agrees_with_a_good_surrogate():
     assert result.getSurrogateVariance() == 0 and result.getCoefficientOfVariation() < 0.08
 
 
+@pytest.mark.slow
 def test_verify_is_unbiased_with_a_wrong_surrogate():
     """The surrogate learns false outputs, which halve the probability."""
     estimates, held = [], 0

@@ -94,6 +94,7 @@ def test_the_origin_is_the_design_point_if_it_fails():
     assert list(result.getImportanceFactors()) == pytest.approx([1, 0], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", [normal_copula(0.7), ot.FrankCopula(3.0)], ids=str)
 def test_an_idle_input_gets_nothing_from_its_dependence(copula):
     result = run("2.5 - u2", linked(copula, ot.Normal(), ot.Normal()))

@@ -34,15 +34,22 @@ def test_the_solution_meets_the_optimality_conditions(penalty):
 
 @pytest.mark.parametrize("epsilon", [1e-5, 0.01])
 def test_the_span_estimate_tracks_refits(epsilon):
-    others = ~np.eye(len(U), dtype=bool)
-    refits = [SVR(U[rows], G[rows], KERNEL, 1e3, epsilon).mean(U[~rows])[0] for rows in others]
-    model = SVR(U, G, KERNEL, 1e3, epsilon)
-    assert (
-        np.corrcoef(model.errors, G - refits)[0, 1] > 0.9
-    )  # not exact: the support set can change
-    assert model.error == pytest.approx(np.abs(G - refits).mean(), rel=0.2)
+    """It is exact while leaving a point out keeps the other support vectors, and else close."""
+
+    def support(model):
+        return np.abs(model.weights) > 1e-4
+
+    model, others = SVR(U, G, KERNEL, 1e3, epsilon), ~np.eye(len(U), dtype=bool)
+    refits = [SVR(U[rows], G[rows], KERNEL, 1e3, epsilon) for rows in others]
+    errors = G - [refit.mean(u[None])[0] for refit, u in zip(refits, U, strict=True)]
+    pairs = zip(refits, others, strict=True)
+    kept = [np.array_equal(support(refit), support(model)[rows]) for refit, rows in pairs]
+    assert sum(kept) > 10
+    assert model.errors[kept] == pytest.approx(errors[kept], abs=1e-3)
+    assert np.corrcoef(model.errors, errors)[0, 1] > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["matern", "gaussian", "isotropic gaussian"])
 def test_a_small_problem_runs_through_three_phases(kernel):
     result = solve(otak.ASVR, make_event("3.5 - 0.6 * u1 - 0.8 * u2"), Kernel=kernel)

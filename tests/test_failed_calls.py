@@ -75,7 +75,8 @@ def test_skip_widens_the_interval_by_what_may_hide(method):
     assert result.getProbabilityEstimate() == pytest.approx(norm.sf(2.2), rel=0.2)
     interval = result.getProbabilityConfidenceInterval(0.9999)
     assert interval.contains([norm.sf(2.2)]) and interval.getUpperBound()[0] > 2 * norm.sf(2.2)
-    assert 0 < len(result.getFailedInputSample()) < len(model.points) / 2
+    # A few calls confirm the region. Learning the limit state inside it would take dozens.
+    assert np.sum(np.array(model.points)[12:, 1] > 1.8) < 10
     assert result.getCallsNumber() == len(model.points)
 
 

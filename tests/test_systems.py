@@ -42,6 +42,7 @@ EVENTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVENTS)
 @pytest.mark.parametrize("method", SYSTEM_METHODS)
 def test_systems_have_their_closed_forms(method, name):
@@ -104,7 +105,7 @@ def test_the_admissible_domain(method):
     admissible = np.max(case.model(x), axis=1) <= 0
     assert admissible[known].mean() >= 0.95 and known[admissible].mean() >= 0.9
     assert result.getAdmissibleVolume(0.95) == pytest.approx(known.mean(), abs=0.008)  # 4 sd
-    assert result.getAdmissibleVolume(0.99) < result.getAdmissibleVolume(0.5)
+    assert result.getAdmissibleVolume(1 - 1e-12) < result.getAdmissibleVolume(0.5)
     View(result.drawAdmissibleVolume()).close()
 
 

@@ -50,7 +50,7 @@ class Exploration:
         def needed(size: int) -> int:
             # A model that has needed many calls has earned more suspicion, and one that looks
             # simple has left calls to spare.
-            spare = last and self._alone and size < dimension + min(dimension + 10, 25)
+            spare = last and self._alone and size < dimension + min(dimension + 9, 25)
             more = 100 if spare else max(size - self._design_size, 0) // 15
             return self._least and self._least + more
 
@@ -91,7 +91,10 @@ class Exploration:
             centres, members, belief.deciding(members), strict=True
         ):
             design, length = self._study.data(component)[0], np.linalg.norm(centre) + 1e-12
-            failed = np.vstack([design[belief.margin(design) <= 0], *points])
+            margins = belief.margin(design)
+            # Once some call has failed, one that all but fails vouches for its mode too.
+            slack = -0.3 * belief.margin(member[None])[0] if margins.min() <= 0 else 0.0
+            failed = np.vstack([design[margins <= max(slack, 0.0)], *points])
             seen = len(failed) and np.max(failed @ centre) / length >= 0.7 * length - 0.1
             if not seen and self._study.is_new(member[None], component)[0]:
                 points.append(member)

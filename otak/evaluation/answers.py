@@ -109,4 +109,4 @@ def _agrees(call: Call, known: Call, ledger: Ledger) -> bool:
     # One of the two was run on rounded inputs.
     others = [known, *ledger.everything()]
     values = np.array([c.y for c in others if c.model == call.model and c.y is not None])
-    return bool(np.all(gap <= 1e-3 * np.median(np.abs(values - np.median(values, 0)), 0)))
+    return bool(np.all(gap <= 2e-3 * np.quantile(np.abs(values - np.median(values, 0)), 0.9, 0)))

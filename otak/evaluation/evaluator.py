@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Evaluator:
         self.streaks: Counter[int] = Counter()
         """For each model, its latest calls in a row that failed."""
         self._point_wise: set[int] = set()
+        self._late: list[Call] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "pool": None}
@@ -55,6 +56,9 @@ class Evaluator:
                 stack.enter_context(self.journal.held())
                 self._take_in(self.journal)
                 self.journal.append()
+            while self._late:
+                if self.ledger.recorded(call := self._late.pop(0)) is None:
+                    self._keep([call])
             yield
 
     def _take_in(self, journal: Journal) -> None:
@@ -89,9 +93,11 @@ class Evaluator:
             if call.failed:
                 self._complain(call, None)
 
-    def _outcomes(self, orders: Sequence[Order]) -> Any:
+    def _outcomes(
+        self, orders: Sequence[Order]
+    ) -> Generator[tuple[list[Call], Exception | None], None, None]:
         if self.pool is not None:
-            with contextlib.closing(self.pool.calls(orders, self._keep_late)) as calls:  # type: ignore[type-var]
+            with contextlib.closing(self.pool.calls(orders, self._keep_late)) as calls:
                 yield from (([call], None) for call in calls)
             return
         for index in dict.fromkeys(order.model for order in orders):
@@ -117,6 +123,8 @@ class Evaluator:
             self.journal.append(calls)
 
     def _keep_late(self, call: Call) -> None:
+        """From the executor's thread, which must leave the ledger alone."""
+        self._late.append(call)
         if self.journal is not None:
             with contextlib.suppress(OSError, ValueError):  # it is written at the next chance
                 self.journal.append([call])

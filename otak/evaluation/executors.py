@@ -1,7 +1,7 @@
 """Calls on the user's executor."""
 
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from typing import Any
 
@@ -27,7 +27,9 @@ class Pool:
             self._models = [_pickled(model) for model in models]
         self._running: dict[Key, Future[Outcome]] = {}
 
-    def calls(self, orders: Sequence[Order], late: Callable[[Call], None]) -> Iterator[Call]:
+    def calls(
+        self, orders: Sequence[Order], late: Callable[[Call], None]
+    ) -> Generator[Call, None, None]:
         """Each call as it ends. After an interruption, those still running go to `late`."""
         broken: BaseException | None = None
         try:

@@ -82,7 +82,7 @@ def _by_calls(history: Sequence[Mapping[str, float]], *names: str) -> Array:
 
 def convergence(history: Sequence[Mapping[str, float]]) -> ot.Graph:
     rows = _by_calls(history, "probability", "lower", "upper")
-    graph = new_graph("Convergence", "model calls", "probability", "lower right", log=True)
+    graph = new_graph("Convergence", "model calls", "probability", "upper right", log=True)
     # The first guesses can be wrong by many decades, which would flatten the rest.
     last = rows[-1, 1] or rows[-1, 3]
     rows[:, 1] = np.where(rows[:, 1] > 0, np.clip(rows[:, 1], last / 100, last * 100), 0.0)

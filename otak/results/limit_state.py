@@ -44,7 +44,9 @@ def plane(prediction: Prediction, columns: list[int], points: Array) -> ot.Graph
     title = "Limit state"
     if is_slice:
         title += f", other inputs at the {'design point' if len(stars) else 'median'}"
-    graph = graphs.new_graph(title, names[columns[0]], names[columns[1]], "upper left")
+    corner = _emptiest_corner(first, second, margin <= 0)
+    graph = graphs.new_graph(title, names[columns[0]], names[columns[1]], corner)
+    graph.setLegendFontSize(7.0)
     for values, color, legend, filled in (
         (least, graphs.PALE_ORANGE, "in doubt (95 %)", True),
         (most, graphs.PALE_RED, "failure", True),
@@ -58,6 +60,18 @@ def plane(prediction: Prediction, columns: list[int], points: Array) -> ot.Graph
     )
     graph.setBoundingBox(ot.Interval([first[0], second[0]], [first[-1], second[-1]]))
     return graph
+
+
+def _emptiest_corner(x: Array, y: Array, failed: Array) -> str:
+    """Where a legend hides the least of the limit state."""
+    failed = failed.reshape(len(y), len(x))
+    across, up = ((v - v[0]) / (np.ptp(v) or 1.0) for v in (x, y))
+    hidden = {
+        f"{row} {column}": failed[np.ix_(rows, columns)].std()
+        for row, rows in (("upper", up >= 0.7), ("lower", up <= 0.3))
+        for column, columns in (("left", across <= 0.3), ("right", across >= 0.7))
+    }
+    return min(hidden, key=lambda corner: hidden[corner])
 
 
 def _contour(x: Array, y: Array, values: Array, color: str, legend: str, filled: bool) -> Any:

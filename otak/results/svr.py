@@ -66,8 +66,10 @@ class ASVRResult(ReliabilityResult):
         places = [[edges[0] - 0.01 * width, count - i] for i in range(count)]
         names = ot.Text(places, history.getDescription(), "left")
         names.setColor("black")
+        names.setTextSize(1.0)
+        names.setRotation(0.0)
         graph.add(names)
-        box = ot.Interval([edges[0] - 0.15 * width, 0.4], [edges[-1] + 0.4 * width, count + 0.6])
+        box = ot.Interval([edges[0] - 0.15 * width, 0.4], [edges[-1] + 0.6 * width, count + 0.6])
         graph.setBoundingBox(box)
         graph.setAxes(True)
         graph.setGrid(False)

@@ -49,9 +49,10 @@ def lognormal(mean: float, variation: float) -> ot.Distribution:
 
 def symbolic(distribution: ot.Distribution, formula: str, output: str = "g") -> ot.Function:
     """`formula` may start with definitions, ``var a := ...;``."""
-    *definitions, last = formula.split(";")
-    program = ";".join([*definitions, f"{output} := {last};"])
-    return ot.SymbolicFunction(list(distribution.getDescription()), [output], program)
+    # A formula that assigns its output would not survive pickling.
+    function = ot.SymbolicFunction(list(distribution.getDescription()), [formula])
+    function.setOutputDescription([output])
+    return function
 
 
 def margin_case(
