@@ -2,15 +2,15 @@ import numpy as np
 import openturns as ot
 import pandas as pd
 import pytest
-from helpers import TRUTH, assert_holds, bent, configure, make_event
+from helpers import TRUTH, assert_holds, bent, configure, make_event, solve
 
 import otak
 
 
-def named_event():
+def named_event(model="1 / 0"):
     inputs = ot.Normal([2e11, 0.0], [1e10, 1e-7])
     inputs.setDescription(["E", "gap"])
-    return make_event("1 / 0", inputs)
+    return make_event(model, inputs)
 
 
 def outputs(x):
@@ -23,15 +23,17 @@ def described(values, names):
     return sample
 
 
-@pytest.mark.parametrize("seeded", [True, False])
 @pytest.mark.parametrize("method", [otak.AdaptiveReliability, otak.VbAGP])
-def test_a_new_algorithm_each_day_with_rounded_partial_repeated_answers(method, seeded, tmp_path):
+def test_a_new_algorithm_each_day_with_rounded_partial_repeated_answers(method, tmp_path):
     def come_back():
-        if seeded:
-            ot.RandomGenerator.SetSeed(0)
         return configure(method(named_event()), BlockSize=4, Journal=tmp_path / "j")
 
-    told = 0
+    told = solve(
+        otak.AKMCS,
+        named_event("22 - u1 / 1e10 + 0.3 * sin(2e7 * u2)"),
+        Journal=tmp_path / "j",
+        MaximumCallsNumber=12,
+    ).getCallsNumber()
     while len(asked := np.array(come_back().ask())):
         x = np.vectorize(lambda value: float(f"{value:.6g}"))(asked)[::-1]
         come_back().tell(x[:1], outputs(x[:1]))

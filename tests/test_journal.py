@@ -30,7 +30,6 @@ def path(tmp_path):
 def test_the_same_script_resumes_and_then_pays_nothing(method, path):
     model, results = Counted(bent), []
     for limit in (19, 10**6, 10**6):
-        ot.RandomGenerator.SetSeed(0)
         stop = {"StopCallback": lambda limit=limit: len(model.points) >= limit}
         results.append(solve(method, make_event(model.function), Journal=path, **stop))
         assert results[-1].getCallsNumber() == len(model.points)

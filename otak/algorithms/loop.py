@@ -81,7 +81,10 @@ class Loop(Settings):
                 f"The budget of {budget} calls is below the {needed + ledger.paid} of the initial "
                 "design. Raise setMaximumCallsNumber or lower setInitialDesignSize."
             )
-        self._study.seed = self._study.seed or draw_seed()
+        if not self._study.seed:
+            self._study.seed = draw_seed()
+            if start := ledger.rewind():
+                self._study.seed = list(start.seed)
         self._study.asking = asking
         self._started, self._stop = time.monotonic(), None
         self._evaluator.streaks.clear()
@@ -98,6 +101,8 @@ class Loop(Settings):
             self._pending += self._given_orders()
         if ledger.shelf:
             self._replay()
+        elif self._steps is None and self._study.asking:
+            self._pending += ledger.unanswered()
         while self._verdict is None and reason is None:
             if not self._open_orders():
                 self._step()
@@ -148,6 +153,8 @@ class Loop(Settings):
         """Let the method learn from the calls made, and take its next request."""
         study = self._study
         if self._steps is None:
+            if not study.ledger.shelf:
+                self._evaluator.note_start(study.seed)
             study.rng = np.random.default_rng(study.seed)
             self._steps = with_failed_calls(
                 study, self._learn, self._block_size, self._maximum_variation

@@ -10,7 +10,7 @@ import numpy as np
 from otak.evaluation.calling import call_block, call_model
 from otak.evaluation.executors import Pool
 from otak.evaluation.journal import Journal
-from otak.evaluation.ledger import Call, Ledger, Order
+from otak.evaluation.ledger import Call, Ledger, Order, Start
 from otak.problem.problem import Problem
 
 POLICIES = ("raise", "skip", "failure")
@@ -63,12 +63,20 @@ class Evaluator:
 
     def _take_in(self, journal: Journal) -> None:
         for entry in journal.news():
-            known = self.ledger.recorded(entry)
-            if not isinstance(entry, Call):
+            if isinstance(entry, Start):
+                self.ledger.shelve_start(entry)
+            elif not isinstance(entry, Call):
                 self.ledger.asked[entry.key] = entry
-            elif known is None or (known.y is None and entry.y is not None):
+            elif (known := self.ledger.recorded(entry)) is None or (
+                known.y is None and entry.y is not None
+            ):
                 (self.ledger.shelve if entry.paid else self.ledger.add)(entry)
                 self.inherited += entry.paid
+
+    def note_start(self, seed: Sequence[int]) -> None:
+        """So that another process can retrace the method's steps from here."""
+        if self.journal is not None:
+            self.journal.append([Start(tuple(seed), len(self.ledger.calls))])
 
     def hand_out(self, orders: Sequence[Order]) -> None:
         """Remember what ``ask()`` returns, for a ``tell()`` in another process."""

@@ -4,7 +4,7 @@ import contextlib
 import io
 import os
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from otak.evaluation.journal_format import (
     difference,
     encode,
 )
-from otak.evaluation.ledger import Call, Key, Order
+from otak.evaluation.ledger import Call, Entry, Start
 from otak.evaluation.locks import lock
 from otak.evaluation.tables import named_sample
 from otak.problem.problem import Problem
@@ -41,7 +41,9 @@ def _absolute(path: Any) -> str:
     return os.path.abspath(os.path.expanduser(os.fspath(path)))
 
 
-def _identity(entry: Order) -> tuple[Key, Any]:
+def _identity(entry: Entry) -> Hashable:
+    if isinstance(entry, Start):
+        return entry
     return entry.key, (entry.y is None, entry.lost) if isinstance(entry, Call) else None
 
 
@@ -54,9 +56,9 @@ class Journal:
         self._holders = 0
         self._size = -1  # of the lines read or written
         self._lead = b""  # what must precede the next line
-        self._saved: set[tuple[Key, Any]] = set()
-        self._unsaved: list[Order] = []
-        self._news: list[Order] = []
+        self._saved: set[Hashable] = set()
+        self._unsaved: list[Entry] = []
+        self._news: list[Entry] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_file": None, "_holders": 0}
@@ -76,7 +78,7 @@ class Journal:
                     self._file.close()
                     self._file = None
 
-    def news(self) -> list[Order]:
+    def news(self) -> list[Entry]:
         """The entries that others have written since this was last asked."""
         with _turn:
             news, self._news = self._news, []
@@ -110,7 +112,7 @@ class Journal:
         self._news += [entry for key, entry in present.items() if key not in self._saved]
         self._saved = set(present)
 
-    def append(self, entries: Iterable[Order] = ()) -> None:
+    def append(self, entries: Iterable[Entry] = ()) -> None:
         """Write `entries` through to the disk, with any that an earlier error has held back."""
         with _turn:
             self._unsaved += entries

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from otak._types import Array
-from otak.evaluation.ledger import Call, Key, Order
+from otak.evaluation.ledger import Call, Entry, Key, Order, Start
 from otak.problem.problem import Problem
 
 VERSION = 1
@@ -53,10 +53,12 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     return None
 
 
-def encode(entry: Order | dict[str, Any]) -> bytes:
+def encode(entry: Entry | dict[str, Any]) -> bytes:
     """One line. Python writes the shortest digits that read back to the same bits."""
     if isinstance(entry, dict):
         return json.dumps(entry).encode() + b"\n"
+    if isinstance(entry, Start):
+        return encode({"seed": entry.seed, "calls": entry.calls})
     if not isinstance(entry, Call):
         return encode({"model": entry.model, "asked": entry.x.tolist()})
     fields: dict[str, Any] = {"model": entry.model, "x": entry.x.tolist()}
@@ -74,7 +76,7 @@ class Contents:
     """`size` counts the bytes before a torn last line, which `torn` is the number of."""
 
     header: dict[str, Any] | None = None
-    entries: list[Order] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
     size: int = 0
     torn: int | None = None
 
@@ -149,13 +151,20 @@ def _header(fields: dict[str, Any], path: str) -> dict[str, Any]:
     return fields
 
 
-def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Order:
+def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
     def numbers(name: str, size: int) -> Array:
         row = fields.get(name)
         if not isinstance(row, list) or len(row) != size or not all(map(_is_number, row)):
             raise ValueError(f'"{name}" must be a list of {size} finite number(s)')
         return np.array(row, dtype=float)
 
+    if "seed" in fields:
+        seed, calls = fields["seed"], fields.get("calls")
+        if not (isinstance(seed, list) and seed) or any(
+            type(n) is not int or n < 0 for n in [*seed, calls]
+        ):
+            raise ValueError('"seed" must be a list of whole numbers, and "calls" one')
+        return Start(tuple(seed), fields["calls"])
     model, width = fields.get("model"), len(header["inputs"])
     if type(model) is not int or not 0 <= model < len(header["models"]):
         raise ValueError(f'"model" must be an index below {len(header["models"])}')

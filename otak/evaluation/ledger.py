@@ -42,6 +42,17 @@ class Call(Order):
         return [self.key] if self.asked is None else [self.key, Order(self.model, self.asked).key]
 
 
+@dataclass(frozen=True)
+class Start:
+    """A method began here, with this seed, from the `calls` made so far."""
+
+    seed: tuple[int, ...]
+    calls: int
+
+
+Entry = Order | Start
+
+
 class Ledger:
     """Calls in the order in which they ended.
 
@@ -60,6 +71,7 @@ class Ledger:
         self._recorded: dict[Key, Call] = {}
         self._places: dict[Key, list[int]] = {}
         self._shelved = 0
+        self._start: tuple[Start, int] | None = None
 
     def find(self, order: Order) -> Call | None:
         """The answer to `order`, unless it is still on the shelf."""
@@ -92,6 +104,18 @@ class Ledger:
             if not call.lost:
                 self._recorded[key] = call
         self._shelved += 1
+
+    def shelve_start(self, start: Start) -> None:
+        self._start = start, self._shelved
+
+    def rewind(self) -> Start | None:
+        """The last start on the shelf, once, with the calls before it brought off."""
+        if self._start is None:
+            return None
+        (start, end), self._start = self._start, None
+        for place in [place for place in self.shelf if place < end]:
+            self.add(self.shelf.pop(place))
+        return start
 
     def take(self, orders: Iterable[Order] | None = None) -> bool:
         """Bring the answers to `orders` off the shelf, or all that it holds; say if any came."""
