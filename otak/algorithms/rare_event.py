@@ -11,7 +11,7 @@ from otak._types import Array
 from otak.algorithms.study import Request, Study
 from otak.learning.audit import border, near_border
 from otak.learning.batches import select_batch
-from otak.learning.belief import understatement
+from otak.learning.belief import foresight, understatement
 from otak.learning.centres import CentreSearch
 from otak.learning.challenge import challenges, reach, suspects
 from otak.learning.functions import Criterion, robust_scale
@@ -22,6 +22,7 @@ from otak.surrogates.gaussian_process import GaussianProcess
 from otak.surrogates.kriging import Kriging
 
 _DOUBT = 3.0
+_SHOCK = 3.0  # standard deviations; a new mode gives one, and is known worse than it seems
 _PROBE_RADII = (4.0, 6.0, 8.0)
 _PRIOR_SPREAD = 10.0
 _MOST_AUDITS = 12
@@ -35,16 +36,23 @@ NOTHING_TO_LEARN = Stop(
 
 
 def fitter(study: Study, kriging: Kriging) -> Callable[[], GaussianProcess]:
-    """The Kriging of the calls so far, widened if its latest leave-one-out errors call for it."""
+    """The Kriging of the calls so far, widened if its latest errors call for it."""
     kriging._prior_spread = _PRIOR_SPREAD
     fit = study.fitter(kriging)
     latest: dict[int, GaussianProcess] = {}
+    shocks: list[float] = []
 
     def current() -> GaussianProcess:
         if (count := len(study.ledger.calls)) not in latest:
+            u, g = study.data()
+            for last in latest.values():
+                mean, sd = last.predict(u[len(last.u) :])
+                errors = np.abs(g[len(last.u) :] - mean) / (sd + 1e-3 * np.std(g) + 1e-100)
+                settled = len(u) > 2 * study.dimension + 10  # before that, every call surprises
+                shocks.extend(np.where(settled & (errors > _SHOCK), errors, 1.0))
             latest.clear()
-            latest[count] = process = fit(*study.data())
-            process.variance *= max(understatement(process), 1.0) ** 2
+            latest[count] = process = fit(u, g)
+            process.variance *= max(understatement(process), foresight(shocks, len(u)), 1.0) ** 2
         return latest[count]
 
     return current

@@ -34,10 +34,13 @@ def calibration(process: GaussianProcess, surprises: Sequence[float]) -> float:
     """
     size, dimension = process.u.shape
     fitted = max(understatement(process), np.sqrt(0.6)) * (1.0 + (dimension + 2) / size)
-    memory = max(5, size / 8)
-    fading = np.exp(-np.arange(len(surprises))[::-1] / memory)
-    foreseen = (fading @ np.minimum(np.square(surprises), 36) + 1) / (fading.sum() + 1)
-    return float(max(fitted, np.sqrt(foreseen)))
+    return float(max(fitted, foresight(surprises, size)))
+
+
+def foresight(surprises: Sequence[float], size: int) -> float:
+    """The size of the errors at new calls, in standard deviations; old ones fade."""
+    fading = np.exp(-np.arange(len(surprises))[::-1] / max(5, size / 8))
+    return float(np.sqrt((fading @ np.minimum(np.square(surprises), 36) + 1) / (fading.sum() + 1)))
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,24 @@ class Hazard:
         self.bad = bad[~self._accidents]
         self._bads, self._divide = KDTree(self.bad), None
         if len(self.bad):
+            self._divide = self._balanced_divide()
+
+    def _balanced_divide(self) -> Divide | None:
+        """A crowd of good points far inside would push the surface onto the bad ones."""
+
+        def between(good: Array) -> Divide | None:
             sides = np.repeat([1.0, -1.0], [len(good), len(self.bad)])
-            self._divide = Divide.between(np.vstack([good, self.bad]), sides)
+            return Divide.between(np.vstack([good, self.bad]), sides)
+
+        if (whole := between(self._good)) is None:
+            return None
+        kept = np.argsort(whole.score(self._good))[: len(self.bad) + self.bad.shape[1] + 2]
+        for _ in range(10):
+            divide = between(self._good[kept]) or whole
+            if not len(wrong := np.flatnonzero(divide.score(self._good) <= 0)):
+                return divide
+            kept = np.union1d(kept, wrong[:: 1 + len(wrong) // 3])
+        return whole
 
     def _is_accident(self, point: Array) -> bool:
         near = self._goods.query_ball_point(point, 2 * _NEAR)
