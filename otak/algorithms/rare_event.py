@@ -48,7 +48,8 @@ def fitter(study: Study, kriging: Kriging) -> Callable[[], GaussianProcess]:
             for last in latest.values():
                 mean, sd = last.predict(u[len(last.u) :])
                 errors = np.abs(g[len(last.u) :] - mean) / (sd + 1e-3 * np.std(g) + 1e-100)
-                settled = len(u) > 2 * study.dimension + 10  # before that, every call surprises
+                # While calls are few for the inputs, every one of them surprises.
+                settled = len(u) > min(4 * study.dimension - 2, 2 * study.dimension + 10)
                 shocks.extend(np.where(settled & (errors > _SHOCK), errors, 1.0))
             latest.clear()
             latest[count] = process = fit(u, g)

@@ -1,6 +1,5 @@
 """Calls on the user's executor."""
 
-import pickle
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from typing import Any
@@ -9,6 +8,7 @@ import openturns as ot
 
 from otak.evaluation.calling import Outcome, call_in_worker
 from otak.evaluation.ledger import Call, Key, Order
+from otak.problem.pickling import pickled
 
 
 class Pool:
@@ -91,7 +91,7 @@ def _broken(error: BaseException) -> RuntimeError:
 
 def _pickled(model: ot.Function) -> bytes:
     try:
-        return pickle.dumps(model)
+        return pickled(model)
     except Exception as error:
         raise TypeError(
             f"The model cannot be pickled, so it cannot be sent to other processes: {error}. "

@@ -1,6 +1,5 @@
 """A reliability problem as the methods see it: components, limits and their logic."""
 
-import pickle
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -9,6 +8,7 @@ import numpy as np
 import openturns as ot
 
 from otak._types import Array
+from otak.problem.pickling import pickled
 from otak.problem.space import StandardSpace
 
 
@@ -146,7 +146,7 @@ class Problem:
     def storable(self) -> "Problem":
         """This problem if it can be pickled; else one whose models refuse to be called."""
         try:
-            pickle.dumps((self.event, self.models))
+            pickled((self.event, self.models))
         except Exception:
             inputs = ot.RandomVector(self.space.distribution)
             models = []
