@@ -17,7 +17,12 @@ _get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", 
 _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
     ("PyOS_setsig", ctypes.pythonapi)
 )
-_AT_IMPORT = _get_handler(signal.SIGINT)
+_outside = [_get_handler(signal.SIGINT)]
+
+
+def remember_handler() -> None:
+    """Note Ctrl-C's handler for other threads; none of them may be inside OpenTURNS."""
+    _outside[0] = _get_handler(signal.SIGINT)
 
 
 @contextmanager
@@ -28,7 +33,7 @@ def interruptible(on_frame: Callable[[FrameType], None] | None = None) -> Iterat
     """
     # Another thread may be inside OpenTURNS, with its handler in place.
     is_main = threading.current_thread() is threading.main_thread()
-    handler = _get_handler(signal.SIGINT) if is_main else _AT_IMPORT
+    handler = _get_handler(signal.SIGINT) if is_main else _outside[0]
 
     def watch(frame: FrameType, event: str, _: Any) -> None:
         package = str(frame.f_globals.get("__name__")).partition(".")[0]

@@ -51,15 +51,17 @@ def test_an_error_in_a_thread_keeps_the_rest_of_the_batch():
     assert algorithm.getResult().getCallsNumber() == len(model.points) == 12
 
 
-def test_calls_that_outlive_an_interruption_are_not_paid_again(tmp_path):
-    together, release, log = threading.Barrier(2), threading.Event(), []
+def test_calls_that_outlive_an_interruption_are_not_paid_again(tmp_path, request):
+    former = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, former))
+    together, release, log = threading.Barrier(2, timeout=60), threading.Event(), []
 
     def model(x):
         log.append(tuple(x))
         if not release.is_set() and together.wait() == 0:
             time.sleep(0.2)  # until every task has been handed over
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        release.wait(60)
+        release.wait(20)
         return [bent(*x)]
 
     algorithm = otak.AKMCS(make_event(ot.PythonFunction(2, 1, model)))

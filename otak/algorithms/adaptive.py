@@ -143,7 +143,7 @@ class AdaptiveReliability(SystemAlgorithm, SurrogateSetting):
             hidden = 0.0 if tested else exploration.hidden(look.belief, look.estimate.probability)
             study.report(assessment.provisional(look, hidden))
             # What the tests leave of a block goes to the audit, then to refinement.
-            request = request or Request()
+            request, calm = request or Request(), calm and len(look.failures) > 0
             if len(request.u) < count and calm and (sure or not assessment.is_audited):
                 room = count - len(request.u)
                 request += assessment.audit(

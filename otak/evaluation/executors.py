@@ -6,6 +6,7 @@ from typing import Any
 
 import openturns as ot
 
+from otak._callbacks import remember_handler
 from otak.evaluation.calling import Outcome, call_in_worker
 from otak.evaluation.ledger import Call, Key, Order
 from otak.problem.pickling import pickled
@@ -32,6 +33,8 @@ class Pool:
     ) -> Generator[Call, None, None]:
         """Each call as it ends. After an interruption, those still running go to `late`."""
         broken: BaseException | None = None
+        if not self._running:
+            remember_handler()
         try:
             waiting = {self._submit(order): order for order in orders}
             for future in as_completed(waiting):
