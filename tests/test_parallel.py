@@ -58,8 +58,8 @@ def test_calls_that_outlive_an_interruption_are_not_paid_again(tmp_path, request
 
     def model(x):
         log.append(tuple(x))
-        if not release.is_set() and together.wait() == 0:
-            time.sleep(0.2)  # until every task has been handed over
+        if len(log) <= 2 and together.wait() == 0:
+            time.sleep(1)  # until every task has been handed over
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         release.wait(20)
         return [bent(*x)]

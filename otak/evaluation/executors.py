@@ -1,7 +1,7 @@
 """Calls on the user's executor."""
 
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor, as_completed
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from typing import Any
 
 import openturns as ot
@@ -37,7 +37,7 @@ class Pool:
             remember_handler()
         try:
             waiting = {self._submit(order): order for order in orders}
-            for future in as_completed(waiting):
+            for future in _as_they_end(list(waiting)):
                 order = waiting[future]
                 if (error := _error(future)) is None:
                     yield future.result().calls([order])[0]
@@ -64,6 +64,14 @@ class Pool:
                 raise _broken(error) from error
         self._running[order.key] = future
         return future
+
+
+def _as_they_end(futures: list[Future[Outcome]]) -> Iterator[Future[Outcome]]:
+    """It wakes now and then: an endless wait does not always hear Ctrl-C."""
+    while futures:
+        done = wait(futures, 0.2, FIRST_COMPLETED).done
+        yield from (future for future in futures if future in done)
+        futures = [future for future in futures if future not in done]
 
 
 def _error(future: Future[Outcome]) -> BaseException | None:
