@@ -3,16 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri
 
 from otak._types import Array
 from otak.algorithms.study import Request, Study
 from otak.learning.belief import Belief
-from otak.learning.challenge import around, challenges, reach, suspects, unrefuted_mass
+from otak.learning.challenge import around, challenges, mode_index, reach, suspects, unrefuted_mass
 from otak.sampling.clusters import modes
 from otak.sampling.population import Population
 
-_MODE_THAT_MATTERS = 0.15  # of the probability
 _SEARCH_INDICES = (2.5, 4.0, 5.5, 7.0)
 _NEGLIGIBLE_ODDS = 0.02
 _MOST_VISITS, _MOST_ALARMS = 20, 3
@@ -26,8 +24,7 @@ class Exploration:
 
     def __init__(self, study: Study, design_size: int, least: int, block_size: int) -> None:
         self._study, self._design_size, self._count = study, design_size, block_size
-        problem = study.problem
-        self._components = sorted({c.model: i for i, c in enumerate(problem.components)}.values())
+        self._components = sorted(study.problem.one_component_per_model)
         self._alone = len(self._components) == 1
         self._least = least if self._alone else (least + 1) // 2
         self._asked: list[tuple[int, Array]] = []
@@ -54,7 +51,7 @@ class Exploration:
             more = 100 if spare else max(size - self._design_size, 0) // 15
             return self._least and self._least + more
 
-        beta = self._index(float(failures.weights.sum()))
+        beta = mode_index(float(failures.weights.sum()))
         return self._visit(belief, centres, members) or self._challenge(
             belief, centres, beta, needed
         )
@@ -62,7 +59,7 @@ class Exploration:
     def hidden(self, belief: Belief, probability: float) -> float:
         """The probability of a mode that no safe call has ruled out."""
         none = np.empty((0, self._study.dimension))
-        beta = self._index(probability) if probability else _SEARCH_INDICES[-1]
+        beta = mode_index(probability) if probability else _SEARCH_INDICES[-1]
         normals, odds = self._suspects(belief, none, beta)
         designs = (self._study.data(component)[0] for component in self._components)
         reached = [reach(normals, u[belief.margin(u) > 0]) for u in designs]
@@ -78,10 +75,6 @@ class Exploration:
                 self._alarms += 1
                 return Request(around(point, belief.margin, self._study.rng), component)
         return None
-
-    @staticmethod
-    def _index(probability: float) -> float:
-        return float(-ndtri(_MODE_THAT_MATTERS * probability))
 
     def _visit(self, belief: Belief, centres: Array, members: Array) -> Request | None:
         """A trend can predict a mode where no call has failed."""

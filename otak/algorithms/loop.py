@@ -51,8 +51,7 @@ class Loop(Settings):
     def _initial_calls(self) -> int:
         """The calls that the initial design still needs."""
         size, known = self.getInitialDesignSize(), self._study.data
-        first = {c.model: i for i, c in enumerate(self._problem.components)}
-        return sum(max(size - len(known(i)[1]), 0) for i in first.values())
+        return sum(max(size - len(known(i)[1]), 0) for i in self._problem.one_component_per_model)
 
     def _affordable(self, orders: list[Order]) -> tuple[int, str]:
         """How many of `orders` the budget allows, and what to say if that is none."""

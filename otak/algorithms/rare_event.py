@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from otak._types import Array
 from otak.algorithms.study import Request, Study
@@ -13,7 +12,7 @@ from otak.learning.audit import border, near_border
 from otak.learning.batches import select_batch
 from otak.learning.belief import foresight, understatement
 from otak.learning.centres import CentreSearch
-from otak.learning.challenge import challenges, reach, suspects
+from otak.learning.challenge import challenges, mode_index, reach, suspects
 from otak.learning.functions import Criterion, robust_scale
 from otak.results.estimate import Estimate, Stop
 from otak.sampling.designs import directions, farthest
@@ -26,7 +25,7 @@ _SHOCK = 3.0  # standard deviations; a new mode gives one, and is known worse th
 _PROBE_RADII = (4.0, 6.0, 8.0)
 _PRIOR_SPREAD = 10.0
 _MOST_AUDITS = 12
-_MOST_CHALLENGES, _MODE_THAT_MATTERS, _WORTH_A_CALL = 8, 0.15, 0.1
+_MOST_CHALLENGES, _WORTH_A_CALL = 8, 0.1
 
 NOTHING_TO_LEARN = Stop(
     False,
@@ -143,7 +142,7 @@ class Lookout:
         study, none = self._study, process.u[:0]
         if self._challenges >= _MOST_CHALLENGES or not 0 < probability < 0.5:
             return none
-        beta = float(-ndtri(_MODE_THAT_MATTERS * probability))
+        beta = mode_index(probability)
         normals, odds = suspects(study.dimension, none, np.random.default_rng(study.seed))
         odds = odds * (process.mean((beta + 0.4) * normals) > 0)
         odds *= reach(normals, process.u[process.values > 0]) < beta

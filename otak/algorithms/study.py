@@ -124,8 +124,7 @@ class Study:
 
     def hazards(self) -> dict[int, Hazard]:
         """The regions where calls fail, by one component of each model that has any."""
-        first = {c.model: i for i, c in enumerate(self.problem.components)}.values()
-        found = {component: self.observations(component).hazard for component in first}
+        found = {c: self.observations(c).hazard for c in self.problem.one_component_per_model}
         return {c: hazard for c, hazard in found.items() if hazard is not None and len(hazard.bad)}
 
     def losses(self) -> str:

@@ -6,12 +6,18 @@ A hidden mode is taken to be a half-space ``a . u > beta``. One safe call inside
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from otak._types import Array
 from otak.sampling.designs import directions
 
 _SUSPECTS = 400
+_MODE_THAT_MATTERS = 0.15  # of the probability
+
+
+def mode_index(probability: float) -> float:
+    """The reliability index of the smallest hidden mode that matters."""
+    return float(-ndtri(_MODE_THAT_MATTERS * probability))
 
 
 def suspects(dimension: int, known: Array, rng: np.random.Generator) -> tuple[Array, Array]:

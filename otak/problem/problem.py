@@ -115,6 +115,10 @@ class Problem:
     def is_system(self) -> bool:
         return len(self.limits) > 1
 
+    @property
+    def one_component_per_model(self) -> list[int]:
+        return list({c.model: i for i, c in enumerate(self.components)}.values())
+
     def sharing(self, model: ot.Function, outputs: Sequence[int | None]) -> "Problem":
         """This problem, with each component that has one of `outputs` read from `model`."""
         sources = [

@@ -8,6 +8,7 @@ import openturns as ot
 from otak._types import Array
 from otak.evaluation.costs import component_costs, paid_calls
 from otak.learning.systems import failure_shares, limit_scores
+from otak.results.functions import named_point
 from otak.results.result import ReliabilityResult
 from otak.surrogates.surrogate import Surrogate
 
@@ -87,9 +88,7 @@ class SystemResult(ReliabilityResult):
         return failure_shares(problem, scores, failures.weights)
 
     def _by_component(self, values: Any) -> ot.PointWithDescription:
-        point = ot.PointWithDescription(ot.Point(values))
-        point.setDescription(self.getComponentNames())
-        return point
+        return named_point(values, self.getComponentNames())
 
     def _summary(self) -> list[tuple[str, str]]:
         rows, estimate = super()._summary(), self._record.estimate
