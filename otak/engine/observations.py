@@ -1,8 +1,6 @@
 """The calls of one model that the surrogates learn from."""
 
-import math
 from collections.abc import Callable, Collection, Hashable
-from fractions import Fraction
 
 import numpy as np
 import openturns as ot
@@ -14,12 +12,11 @@ from otak.learning.functions import robust_scale
 from otak.learning.hazard import Hazard, strays
 from otak.problem.problem import Problem
 from otak.sampling.designs import farthest
+from otak.surrogates.lattice import lattice_step
 
 MOST_AT_ONCE, KEPT_OF_MANY = 1000, 500
 _SPREAD_SHARE = 0.2  # of those kept: they hold the far field
 _TIE_SHIFT = 1e-3  # of a typical margin: enough to give a lone tie its side
-# So many values on a lattice of so few steps, to so many digits, are no coincidence.
-_LATTICE_VALUES, _LATTICE_STEPS, _LATTICE_ERROR = (5, 8), 10_000, 1e-11
 
 
 class Observations:
@@ -106,19 +103,6 @@ class Observations:
 
 def _largest(y: Array) -> list[float]:
     return y[np.sort(np.argsort(-np.abs(y))[:MOST_SHOWN])].tolist()
-
-
-def lattice_step(g: Array) -> float:
-    """The step to which the margins nearest to 0 have been rounded, or 0."""
-    values = np.unique(g)
-    values = np.sort(values[np.argsort(np.abs(values))[: _LATTICE_VALUES[1]]])
-    if len(values) < _LATTICE_VALUES[0]:
-        return 0.0
-    places = (values - values[0]) / np.ptp(values)
-    ratios = [Fraction(place).limit_denominator(_LATTICE_STEPS) for place in places]
-    steps = math.lcm(*(ratio.denominator for ratio in ratios))
-    exact = np.abs(places - np.array(ratios, dtype=float)).max() < _LATTICE_ERROR
-    return float(np.ptp(values)) / steps if exact and steps <= _LATTICE_STEPS else 0.0
 
 
 def untied(g: Array, problem: Problem, component: int) -> Array:

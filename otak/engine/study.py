@@ -1,7 +1,7 @@
 """What a method sees of its problem, and how it asks for calls."""
 
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -39,6 +39,15 @@ class Request:
 
     def __bool__(self) -> bool:
         return bool(len(self.u)) or self.wait
+
+    def blocks(self, size: int) -> Iterator["Request"]:
+        """The same calls, so many at a time."""
+        wanted = None if self.components is None else np.broadcast_to(self.components, len(self.u))
+        for start in range(0, len(self.u), size):
+            rows = slice(start, start + size)
+            yield replace(self, u=self.u[rows], components=None if wanted is None else wanted[rows])
+        if not len(self.u):
+            yield self
 
     def __add__(self, other: "Request") -> "Request":
         """Both, which must name their components. A request that only waits stays so."""
@@ -88,6 +97,10 @@ class Study:
     def batch_size(self) -> int:
         """How many points the next request should hold."""
         return self.wanted or self.settings["BlockSize"]
+
+    @property
+    def is_serial(self) -> bool:
+        return self.wanted is None and self.batch_size == 1
 
     @property
     def failed_calls_fail(self) -> bool:

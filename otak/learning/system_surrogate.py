@@ -43,6 +43,10 @@ class SystemSurrogate:
         self._owners = np.array([limit.component for limit in limits])
         self._units = [float(np.std(self.parts[p].values)) or 1.0 for p in self._owners]
 
+    @property
+    def is_flexible(self) -> bool:
+        return any(part.is_flexible for part in (*self.surrogates, *self.parts))
+
     def means(self, u: Array) -> list[Array]:
         return [part.mean(u) for part in self.parts]
 

@@ -16,6 +16,7 @@ from otak.sampling.population import Population
 from otak.surrogates.gaussian_process import GaussianProcess
 from otak.surrogates.outputs import LeastGap
 from otak.surrogates.pieces import Piecewise
+from otak.surrogates.surrogate import slopes
 
 _POINTS, _PATHS = 260, 200  # they give the variance to about 15 %, in a few milliseconds
 # Shares of the variance that are common to all points. A form that is slightly wrong errs to one
@@ -26,7 +27,11 @@ _IDLE_SHARE = 1e-4  # a component with less of the stakes is not worth a covaria
 _EXPLAINED = 1e-3  # the share of its variance under which a point has nothing left to tell
 _SHIFTS = np.append(0.0, np.geomspace(0.01, 6.0, 25))  # standard deviations, down a piece's slope
 _SLOPE_STEP = 0.5  # wide enough to get over the steps of a discrete input
-_ANCHORS, _SHARES = 12, (0.3, 0.5, 0.7, 0.85, 0.95)  # calls of a piece, and ways towards them
+_ANCHORS, _SHARES = (
+    12,
+    (0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 0.95),
+)  # calls of a piece, and ways towards them
+_INSIDE = 0.2  # standard deviations: a call inside a cliff also gives its value
 _ANY_CALL = 0.03  # what a call that shows a piece is worth, if only for its form
 _CAUTION = 3  # the power of the chance to show a piece, as a young one's is overstated
 
@@ -78,15 +83,15 @@ class Uncertainty:
         bias = self._mass @ (self._chance - self._system.fails(self._means))
         return float(np.var(self._mass @ self._system.fails(paths)) + bias**2)
 
-    def _slopes(self) -> Array:
+    def _pulls(self) -> Array:
         """For each process and each point, how fast the probability moves with its error there."""
         problem = self._system.problem
         stakes = [np.zeros(len(self._u)) for _ in self._scores]
         pivots(problem.gate, [ndtr(-z) for z in self._scores], stakes, self._mass)
-        slopes = np.zeros((len(self._processes), len(self._u)))
+        pulls = np.zeros((len(self._processes), len(self._u)))
         for limit, z, pivot in zip(problem.limits, self._scores, stakes, strict=True):
-            slopes[limit.component] += pivot * np.exp(-z * z / 2)
-        return slopes
+            pulls[limit.component] += pivot * np.exp(-z * z / 2)
+        return pulls
 
     def best_calls(
         self, costs: Array, count: int, running: Callable[[int], Array]
@@ -96,7 +101,7 @@ class Uncertainty:
         A call is worth the variance of the probability that it explains. In Hermite polynomials
         of the margins, to second order, that only takes their correlations with the call.
         """
-        slopes, size = self._slopes(), len(self._u)
+        pulls, size = self._pulls(), len(self._u)
         links = {
             c: _Links(
                 self._processes[c],
@@ -104,7 +109,7 @@ class Uncertainty:
                 self._sds[c] > 0,
                 running(int(self._system.components[c])),
             )
-            for c in np.flatnonzero(slopes.sum(axis=1) > _IDLE_SHARE * slopes.sum()).tolist()
+            for c in np.flatnonzero(pulls.sum(axis=1) > _IDLE_SHARE * pulls.sum()).tolist()
         }
         models = np.array([component.model for component in self._system.problem.components])
         rows: list[int] = []
@@ -112,7 +117,7 @@ class Uncertainty:
         for _ in range(count):
             each, gains = np.zeros((len(models), size)), np.zeros((len(costs), size))
             for c, link in links.items():
-                each[c] = link.gains(slopes[c]) / costs[models[c]]
+                each[c] = link.gains(pulls[c]) / costs[models[c]]
             np.add.at(gains, models, each)
             gains[models[wanted], rows] = 0.0
             if not gains.any():
@@ -138,22 +143,25 @@ class Uncertainty:
             return merged(cast(LeastGap, gap), point, u[draw(doubts, len(u), self._rng)])
         if not isinstance(surrogate, Piecewise):
             return point
-        process, steps = self._processes[part], _SLOPE_STEP * np.eye(len(point))
-        slope = process.mean(point + steps) - process.mean(point - steps)
+        process = self._processes[part]
+        slope = slopes(process.mean, point[None], _SLOPE_STEP)[0]
         slope /= np.linalg.norm(slope) or 1.0
+        label = surrogate.label_of(process)
+        shown = surrogate.design[0][surrogate.labels == label][-_ANCHORS:]
+        towards = [point + share * (shown - point) for share in _SHARES]
         if process.signs_only:  # a side tells the most where it is a toss-up
             u = point - np.sign(process.mean(point[None])) * np.outer(_SHIFTS, slope)
-            chances = np.exp(-(standardised(*process.predict(u)) ** 2))
+            u = np.vstack([u, *towards])
+            chances = np.exp(
+                -2 * (surrogate.sign * standardised(*process.predict(u)) + _INSIDE) ** 2
+            )
         else:
-            label = surrogate.parts.index(process)
-            shown = surrogate.design[0][surrogate.labels == label][-_ANCHORS:]
-            towards = (point + share * (shown - point) for share in _SHARES)
             u = np.vstack([point - surrogate.sign * np.outer(_SHIFTS, slope), *towards])
-            chances = surrogate.chance_to_show(label, u) ** _CAUTION
+            u = np.vstack([point, surrogate.within_reach(label, u)])
+            chances = np.append(0.0, surrogate.chance_to_show(label, u[1:]) ** _CAUTION)
         links, sd = correlation(process, u)
-        return u[
-            np.argmax((links[0] ** 2 + _ANY_CALL) * chances * (sd**2 > _EXPLAINED * sd[0] ** 2))
-        ]
+        news = np.where(sd**2 > _EXPLAINED * sd[0] ** 2, 1.0, _ANY_CALL)
+        return u[np.argmax((links[0] ** 2 + _ANY_CALL) * chances * news)]
 
 
 class _Links:
@@ -171,8 +179,8 @@ class _Links:
         link = self._matrix[row]
         self._matrix -= np.outer(link, link) / max(link[row] + self._noise[row], _EXPLAINED)
 
-    def gains(self, slopes: Array) -> Array:
+    def gains(self, pulls: Array) -> Array:
         left = np.diagonal(self._matrix)
         explained = self._matrix / np.sqrt(np.maximum(left, _EXPLAINED) + self._noise)
-        gains = (slopes @ explained) ** 2 + 0.5 * (slopes @ explained**2) ** 2
+        gains = (pulls @ explained) ** 2 + 0.5 * (pulls @ explained**2) ** 2
         return np.where(left > _EXPLAINED, gains, 0.0)

@@ -9,7 +9,13 @@ from otak._types import Array
 from otak.problem.blocks import CopulaScores, Coupled
 from otak.problem.space import StandardSpace
 
+Map = Callable[[Array], Array] | None
+
 _REACH, _NODES = 12.0, 9601
+_COARSE = np.linspace(-_REACH, _REACH, 241)
+_CORE = np.abs(_COARSE) <= 5
+_BENT, _BOUNDED = 0.05, 5.0  # standard deviations: from its score, and from its mean
+_POSITIVE, _CLEAR, _NEAR_ZERO = 4.0, 1e-3, 0.1  # standard deviations down; shares of the median
 
 
 @dataclass(frozen=True)
@@ -37,45 +43,58 @@ class _Physical:
         return z
 
 
-def feature_maps(
-    space: StandardSpace, mixed: bool = False
-) -> list[Callable[[Array], Array] | None]:
+def feature_maps(space: StandardSpace, logs: bool = False, mixed: bool = False) -> list[Map]:
     """The standard space; then with bounded inputs, and with all inputs, on their own scale.
 
-    If `mixed`, also with all but the lognormal ones, of which a logarithm makes factors into sums.
+    With `logs`, the second has the logarithms of positive inputs, of which a product is a plane.
+    If `mixed`, one more has all but the lognormal inputs on their own scale.
     Inputs with gaps or humps are on their own scale in all of them: the calls on one hump could not
     tell that the standard space is a poor guide to the next.
     """
-    first = space.unfolded if space.is_rough else space.snap if space.has_atoms else None
-    maps: list[Callable[[Array], Array] | None] = [first]
+    maps = [space.unfolded if space.is_rough else space.snap if space.has_atoms else None]
     if any(isinstance(b, Coupled) and isinstance(b.copula, CopulaScores) for _, b in space.blocks):
-        return maps  # its scores are slow
-    coarse = np.linspace(-_REACH, _REACH, 241)
-    x = np.tile(coarse[:, None], space.dimension)
+        return list(maps)  # its scores are slow
+    x = np.tile(_COARSE[:, None], space.dimension)
     for axes, block in space.blocks:
         if isinstance(block, Coupled):
             for i in np.flatnonzero(~block.rough).tolist():
-                x[:, axes[i]] = block.marginals[i].to_physical(coarse)
-    weights, core = np.exp(-(coarse**2) / 2), np.abs(coarse) <= 5
-    factors = np.isclose(x[core][:-2] * x[core][2:], x[core][1:-1] ** 2, 1e-8, 0.0).all(axis=0)
-    mean = np.average(x, axis=0, weights=weights)
-    x = (x - mean) / np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
-    usable = (np.diff(x[core], axis=0) > 0).all(axis=0) & np.isfinite(x).all(axis=0)
-    bent = usable & (np.abs(x[core] - coarse[core, None]).max(axis=0) > 0.05)
-    bounded = bent & (np.abs(x).max(axis=0) < 5)
-    masks = bounded, bent & ~(factors & mixed), bent
-    for chosen in dict.fromkeys(tuple(np.flatnonzero(mask)) for mask in masks):
-        if chosen:
+                x[:, axes[i]] = block.marginals[i].to_physical(_COARSE)
+    own, bent = _scaled(x)
+    factors = np.isclose(x[_CORE][:-2] * x[_CORE][2:], x[_CORE][1:-1] ** 2, 1e-8, 0.0).all(axis=0)
+    second = _scaled(_logarithms(x)) if logs else (own, bent & (np.abs(own).max(axis=0) < _BOUNDED))
+    tables: dict[bytes, _Physical] = {}
+    for values, mask in (second, (own, bent & ~(factors & mixed)), (own, bent)):
+        if mask.any() and (key := mask.tobytes() + values[:, mask].tobytes()) not in tables:
             from scipy.interpolate import PchipInterpolator
 
-            columns = np.array(chosen)
-            table = PchipInterpolator(coarse, x[:, columns])(np.linspace(-_REACH, _REACH, _NODES))
-            maps.append(_Physical(space, columns, np.ascontiguousarray(table.T)))
-    return maps
+            table = PchipInterpolator(_COARSE, values[:, mask])(
+                np.linspace(-_REACH, _REACH, _NODES)
+            )
+            tables[key] = _Physical(space, np.flatnonzero(mask), np.ascontiguousarray(table.T))
+    return [*maps, *tables.values()]
 
 
-def bounded_map(space: StandardSpace) -> Callable[[Array], Array] | None:
+def _scaled(x: Array) -> tuple[Array, Array]:
+    """The columns of `x`, centred and scaled; and which of them then differ from their scores."""
+    weights = np.exp(-(_COARSE**2) / 2)
+    x = x - np.average(x, axis=0, weights=weights)
+    x /= np.sqrt(np.average(x**2, axis=0, weights=weights))
+    usable = (np.diff(x[_CORE], axis=0) > 0).all(axis=0) & np.isfinite(x).all(axis=0)
+    return x, usable & (np.abs(x[_CORE] - _COARSE[_CORE, None]).max(axis=0) > _BENT)
+
+
+def _logarithms(x: Array) -> Array:
+    """Of the columns that keep clear of 0; where one comes near it, that goes on as a line."""
+    ratios = x / np.where((medians := x[len(x) // 2]) > 0, medians, np.inf)
+    kept = ratios[np.searchsorted(_COARSE, -_POSITIVE)] > _CLEAR
+    floors = np.where(ratios[0] > 0, 0.0, _NEAR_ZERO)[kept]
+    held, x = np.maximum(ratios[:, kept], floors), x.copy()
+    x[:, kept] = np.log(held) + (ratios[:, kept] - held) / held
+    return x
+
+
+def bounded_map(space: StandardSpace) -> Map:
     """The standard space, with bounded inputs on their own scale: it would stretch their ends."""
     maps = feature_maps(space)
-    is_bounded = [isinstance(m, _Physical) and np.abs(m.table).max() < 5 for m in maps]
+    is_bounded = [isinstance(m, _Physical) and np.abs(m.table).max() < _BOUNDED for m in maps]
     return maps[int(np.argmax(is_bounded))]

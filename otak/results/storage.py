@@ -18,6 +18,7 @@ from otak.problem.space import StandardSpace
 from otak.results.estimate import Estimate, Stop
 from otak.results.record import Record
 from otak.sampling.population import Population
+from otak.surrogates.borders import Level
 from otak.surrogates.bridge import OpenTURNSKernel, OpenTURNSTrend
 from otak.surrogates.constraints import MappedProcess, _no_trend
 from otak.surrogates.forms import WarpedProcess, quadratic_trend
@@ -59,6 +60,7 @@ _BUILT: dict[str, tuple[type, str]] = {
     "Divide": (Divide, "curved centre root"),
     "SteppedProcess": (SteppedProcess, "_sided divide widening blind"),
     "Piecewise": (Piecewise, "smooth regions sign design labels"),
+    "Level": (Level, "piece centre slope features others"),
     "RationalProcess": (RationalProcess, "numerator slope features design widening blind"),
     "Group": (Group, "process outputs weights coefficients loadings offsets spreads doubts errors"),
     "WorstCase": (WorstCase, "gap constant values errors broken"),

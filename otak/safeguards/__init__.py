@@ -17,16 +17,19 @@ from otak.surrogates.surrogate import Surrogate
 _SEARCH_DUE = 0.12  # a coefficient of variation: a mode found later voids more of the work
 _AUDIT_DUE = 1.3  # times the target: from here on, its calls also do the last of the learning
 _UNTESTED = 2.0  # a surrogate that is still learning understates its error by about this factor
+_GROUP = 4  # tests; with more, those after a surprise would be badly placed
 _RECENT_STEPS = 8  # over which the drift of a provisional estimate is taken
 
 
 class Safeguards:
     """A calibration of the variance; then, before a stop, a search for hidden modes and an audit.
 
-    For a method that runs as published, they do nothing.
+    For a method that runs as published, they do nothing. If `grouped`, one fit chooses several
+    tests even where calls are made one at a time: all are needed whatever each one gives.
     """
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, grouped: bool = False) -> None:
+        self._grouped = grouped
         self._study, self.active = study, not study.settings.as_published
         self._search, self._audit = Search(study), Audit(study)
         self._recent: deque[float] = deque(maxlen=_RECENT_STEPS)
@@ -40,9 +43,10 @@ class Safeguards:
         count = count or study.batch_size
         if self.active:
             system = SystemSurrogate(study.problem, estimate.surrogates)
-            request = self._search.request(system, estimate, count)
+            most = _GROUP if self._grouped and study.is_serial else count
+            request = self._search.request(system, estimate, most)
             if audit and len(request.u) < count and estimate.failures:
-                request += self._audit.request(system, estimate, count - len(request.u))
+                request += self._audit.request(system, estimate, most - len(request.u))
         return request or Request(wait=bool(study.ledger.running))
 
     def early_request(self, estimate: Estimate) -> Request:

@@ -30,11 +30,13 @@ Margin = Callable[[Array], Array]
 def suspicion(study: Study) -> int:
     """The checks that a model has earned by being hard to learn."""
     size = max(len(study.data(c)[1]) for c in study.problem.one_component_per_model)
-    return max(size - study.settings.design_size, 0) // _CALLS_PER_CHECK
+    return (
+        max(size - study.settings.design_size - len(study.ledger.optional), 0) // _CALLS_PER_CHECK
+    )
 
 
 def checks_needed(study: Study, system: SystemSurrogate) -> int:
-    least = _FLEXIBLE_PASSES if any(part.is_flexible for part in system.parts) else 1
+    least = _FLEXIBLE_PASSES if system.is_flexible else 1
     return min(least + suspicion(study), _MOST_PASSES)
 
 

@@ -13,41 +13,65 @@ from otak._types import Array
 from otak.sampling.designs import directions
 
 PUSH = 0.5
-_OBLIQUE_NORMALS = 1500
-_ODDS = {"one input": 0.2, "any mix": 0.7, "a known mode reversed": 0.1}
+_OBLIQUE_NORMALS, _AKIN_NORMALS = 1100, 300
+_ODDS = {
+    "one input": 0.2,
+    "any mix": 0.55,
+    "akin to a known mode": 0.15,
+    "a known mode reversed": 0.1,
+}
 _CANDIDATES = 100  # of each kind
-_SHORT_OF_MODE = 0.4  # of a known mode's distance, beyond which a candidate is not pushed
+_SHORT_OF_MODE = (0.3, 0.8)  # of a known mode's distance, beyond which a candidate is not pushed
 _GENTLE = 0.7  # of the push, for a model whose known modes bend round to the extreme points
+_CURVED, _MOST_BEND = 0.7, 0.15  # of the oblique modes; a radius of curvature of 3.3 at the least
 _JUST_BEYOND = 0.2  # beta: one normal at a time, for the gaps between modes in few inputs
 
 
 @dataclass(frozen=True)
 class Suspects:
-    """The unit `normals` of possible modes at the distance `beta`, and the `odds` of each."""
+    """The unit `normals` of possible modes at the distance `beta`, and the `odds` of each.
+
+    A mode recedes by the square of a point's product with its row of `bends`.
+    """
 
     normals: Array
+    bends: Array
     odds: Array
     beta: float
 
     @classmethod
-    def draw(cls, known: Array, beta: float, rng: np.random.Generator) -> "Suspects":
+    def draw(cls, known: Array, beta: float, curved: bool, rng: np.random.Generator) -> "Suspects":
         """Given the centres of the `known` modes."""
         dimension = known.shape[1]
         oblique = directions(_OBLIQUE_NORMALS, dimension, rng)
-        groups = np.vstack([np.eye(dimension), -np.eye(dimension)]), oblique, -_units(known)
-        sizes = np.array([len(group) for group in groups])
+        axes, modes = np.vstack([np.eye(dimension), -np.eye(dimension)]), _units(known)
+        akin = oblique[: _AKIN_NORMALS * bool(len(modes))]
+        akin = _units(akin + np.resize(modes, akin.shape))
+        groups = axes, oblique, akin, -modes
+        sizes, normals = np.array([len(group) for group in groups]), np.vstack(groups)
         odds = np.repeat(list(_ODDS.values()) / np.maximum(sizes, 1), sizes)
-        return cls(np.vstack(groups), odds / odds.sum(), beta)
+        bends = np.zeros_like(normals)
+        if curved and dimension > 1:
+            rows = slice(sizes[0], sizes[0] + int(_CURVED * len(oblique)))
+            bends[rows] = directions(len(normals[rows]), dimension, rng)
+            bends -= normals * np.sum(bends * normals, axis=1, keepdims=True)
+            sizes = np.sqrt(rng.uniform(0, _MOST_BEND, (len(normals[rows]), 1)))
+            bends[rows] = sizes * _units(bends[rows])
+        return cls(normals, bends, odds / odds.sum(), beta)
 
     def only(self, kept: Array) -> "Suspects":
-        return Suspects(self.normals[kept], self.odds[kept], self.beta)
+        return Suspects(self.normals[kept], self.bends[kept], self.odds[kept], self.beta)
+
+    def _depths(self, u: Array) -> Array:
+        """For each point and each suspect, the distance up to which that mode would hold it."""
+        return u @ self.normals.T - (u @ self.bends.T) ** 2
 
     def _reach(self, safe: Array) -> Array:
-        return np.max(self.normals @ safe.T, axis=1, initial=0.0)
+        return np.max(self._depths(safe), axis=0, initial=0.0)
 
-    def left_by(self, safe: Array, times: int = 1) -> "Suspects":
-        """Those that the `safe` points do not refute so many `times`."""
-        return self.only(np.sum(self.normals @ safe.T > self.beta, axis=1) < times)
+    def left_by(self, safe: Array) -> "Suspects":
+        """Those that the `safe` points do not refute."""
+        return self.only(self._reach(safe) <= self.beta)
 
     def unrefuted_mass(self, safe: Array, negligible: float) -> float:
         """The probability of the largest half-space left open, bar `negligible` odds."""
@@ -60,19 +84,28 @@ class Suspects:
         aimed = self.normals[rng.choice(len(self.odds), _CANDIDATES, p=self.odds / self.odds.sum())]
         signs = np.sign(np.vstack([aimed, -safe[-_CANDIDATES:]]))
         u = push * np.where(signs == 0, rng.choice([-1.0, 1.0], signs.shape), signs)
+        shares = rng.uniform(*_SHORT_OF_MODE, len(u))
         for normal in 2 * list(_units(known)):
-            limit = _SHORT_OF_MODE * np.max(known @ normal)
+            limit = shares * np.max(known @ normal)
             u = np.clip(u - np.outer(np.maximum(u @ normal - limit, 0.0), normal), -push, push)
         return np.vstack([u, _GENTLE * u, (self.beta + _JUST_BEYOND) * aimed])
 
-    def best(self, candidates: Array, chances: Array, count: int) -> tuple[Array, float]:
-        """Those that refute the most odds, by their `chances` of being safe; and the first's."""
-        inside, odds = candidates @ self.normals.T > self.beta, self.odds
+    def best(
+        self, candidates: Array, chances: Array, count: int, excess: float, worth: float
+    ) -> Array:
+        """Those that refute the most odds, by their `chances` of being safe.
+
+        They end once they have refuted the `excess`, or with one that refutes less than `worth`.
+        """
+        inside, odds = self._depths(candidates) > self.beta, self.odds
         chosen: list[int] = []
-        while len(chosen) < count and (gains := chances * (inside @ odds)).any():
-            chosen.append(int(np.argmax(gains)))
-            odds = odds * ~inside[chosen[-1]]
-        return candidates[chosen], float(inside[chosen[0]] @ self.odds) if chosen else 0.0
+        while len(chosen) < count and excess > 0:
+            row = int(np.argmax(chances * (gains := inside @ odds)))
+            if not chances[row] or gains[row] < worth:
+                break
+            chosen.append(row)
+            odds, excess = odds * ~inside[row], excess - gains[row]
+        return candidates[chosen]
 
 
 def _units(points: Array) -> Array:

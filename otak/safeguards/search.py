@@ -16,6 +16,7 @@ from otak.safeguards.pockets import PocketSearch, is_remote
 from otak.safeguards.trace import Trace
 from otak.sampling.clusters import FEW_INPUTS, clusters
 from otak.sampling.population import Population
+from otak.surrogates.pieces import Piecewise
 
 CHALLENGES = 16
 _MISSED = 0.8  # the odds that one challenge leaves open; the search ends at this to their number
@@ -26,15 +27,15 @@ _WORTH_A_CALL = 0.1  # of the odds that may stay open: a challenge must refute t
 _PREDICTED = 0.4  # a half-space that the surrogate fails this far inside is no hidden one
 _RETREAT = 0.85  # of the push, for each challenge that the solver has not survived
 _CLEAR_OF_LOST = 1.0  # standard deviations: any nearer, the solver would fail again
-_SUSPICION = 2  # refutations of each suspect, once a margin has shown that it has pieces
+_SUSPICION = 1.25  # times the power, and against curved modes too, once a margin has shown pieces
 _MOST_TRIES = 2  # times the challenges wanted, since one that fails refutes nothing
 _MODE_POINTS, _MOST_CLUSTERS, _LEAST_MODE = 600, 8, 0.012
 _SAME_MODE = 0.65  # the cosine between two clusters, above which they may be one mode
 _MOST_VISITS = 20
 _ON_THE_WAY = 0.7  # of a mode's distance: a call that fails there vouches for it
 _NEARLY_FAILS = 0.3  # of a mode's depth: so does one that is safe by less
-_LARGE_MODE = 0.3  # of the probability: its call must lie deep, as it may be a thin band
-_DEEP, _DEEP_ENOUGH = 0.93, 0.75  # quantiles of a mode's depth
+_LARGE_MODE = 0.06  # of the probability: its call must lie deep, as it may be a thin band
+_DEEP, _DEEP_ENOUGH = 0.96, 0.85  # quantiles of a mode's depth
 
 
 class Search:
@@ -85,12 +86,13 @@ class Search:
         return u[safe | (system.margin(u) > 0) if problem.is_system else safe]
 
     def _look_outwards(self, system: SystemSurrogate, count: int) -> Request:
-        study, none = self._study, np.empty((0, self._study.dimension))
-        wanted = max(self._wanted, CHALLENGES) // 2
-        if all(len(self._safe(system, c)) == len(study.data(c)[0]) for c in self._components):
-            for beta in _OUTWARD_INDICES:
-                if request := self._challenge(system, none, beta, wanted, count):
-                    return request
+        none, wanted = np.empty((0, self._study.dimension)), max(self._wanted, CHALLENGES)
+        if request := self._trace.request(system, self._asked, none, _OUTWARD_INDICES[-2]):
+            return request
+        for beta in _OUTWARD_INDICES:
+            power = wanted if beta == _OUTWARD_INDICES[-1] else wanted // 2
+            if request := self._challenge(system, none, beta, power, count):
+                return request
         return Request()
 
     def _visit(self, system: SystemSurrogate, groups: list[Array], count: int) -> Request:
@@ -119,34 +121,41 @@ class Search:
         return request
 
     def _suspects(
-        self, system: SystemSurrogate, known: Array, beta: float, fresh: bool = False
+        self,
+        system: SystemSurrogate,
+        known: Array,
+        beta: float,
+        curved: bool = False,
+        fresh: bool = False,
     ) -> Suspects:
         """Challenges are aimed at `fresh` ones, or their power on the others would flatter them."""
         rng = self._study.rng if fresh else np.random.default_rng(self._study.seed)
-        suspects = Suspects.draw(known, beta, rng)
+        suspects = Suspects.draw(known, beta, curved, rng)
         return suspects.only(system.margin((beta + _PREDICTED) * suspects.normals) > 0)
 
     def _challenge(
         self, system: SystemSurrogate, known: Array, beta: float, wanted: int, count: int
     ) -> Request:
         study, request, worst = self._study, Request(), 0.0
-        suspects, allowed = self._suspects(system, known, beta), _MISSED**wanted
-        times = _SUSPICION if len(system.parts) > len(system.surrogates) else 1
+        flat = self._suspects(system, known, beta)
+        has_pieces = any(isinstance(surrogate, Piecewise) for surrogate in system.surrogates)
+        suspects = self._suspects(system, known, beta, True) if has_pieces else flat
+        wanted = int(wanted * (_SUSPICION if has_pieces else 1))
+        allowed = _MISSED**wanted
         for component in self._components:
             if len(self._components) > 1 and is_remote(study.data(component)[1]):
                 continue
             safe = np.vstack([self._safe(system, component), study.running(component)])
-            worst = max(worst, suspects.left_by(safe).odds.sum())
-            left = suspects.left_by(safe, times).odds.sum()
+            worst = max(worst, flat.left_by(safe).odds.sum())
+            left = suspects.left_by(safe).odds.sum()
             asked = [u for c, u in self._asked if c == component]
             tries = sum(np.abs(u).max() > beta or np.linalg.norm(u) > 2 * beta for u in asked)
             # Between many known modes, each challenge refutes only a sliver.
             tries = max(tries, self._between[component])
-            if left <= allowed or tries >= _MOST_TRIES * wanted * times:
+            if left <= allowed or tries >= _MOST_TRIES * wanted:
                 continue
-            if not len(
-                (targets := self._suspects(system, known, beta, True).left_by(safe, times)).odds
-            ):
+            targets = self._suspects(system, known, beta, has_pieces, fresh=True).left_by(safe)
+            if not len(targets.odds):
                 continue
             ended = [u for u in asked if not study.is_running(u, component)]
             lost = [u for u in ended if np.isnan(margin_at(study, component, u))]
@@ -157,9 +166,10 @@ class Search:
             usable = (chances > 0.5) & study.is_new(u, component)
             for point in lost:
                 usable &= np.linalg.norm(u - point, axis=1) > _CLEAR_OF_LOST
-            size = min(count, int(np.ceil(np.log(allowed / left) / np.log(_MISSED))))
-            found, gain = targets.best(u, chances * usable, size)
-            if gain >= _WORTH_A_CALL * allowed:
+            found = targets.best(
+                u, chances * usable, count, left - allowed, _WORTH_A_CALL * allowed
+            )
+            if len(found):
                 self._asked += [(component, point) for point in found]
                 self._between[component] += len(found) * bool(len(known))
                 request += Request(found, component)
@@ -186,10 +196,22 @@ def _index(probability: float) -> float:
     return float(-ndtri(_MODE_THAT_MATTERS * probability))
 
 
+def _opposed(u: Array) -> list[Array]:
+    """The two halves of a cluster, if it has joined modes on opposite sides of the origin."""
+    halves = clusters(u, 2)
+    return halves if halves[0].mean(axis=0) @ halves[-1].mean(axis=0) < 0 else [u]
+
+
 def _modes(system: SystemSurrogate, failures: Population, rng: np.random.Generator) -> list[Array]:
     """Points of each mode that matters: clusters, joined where failure lies between them."""
     u = failures.resample(_MODE_POINTS, rng)
     groups = clusters(u, _MOST_CLUSTERS if u.shape[1] <= FEW_INPUTS else 2, system.deciding_part(u))
+    astray = system.margin(np.array([group.mean(axis=0) for group in groups])) > 0
+    groups = [
+        u
+        for group, safe in zip(groups, astray, strict=True)
+        for u in (_opposed(group) if safe else [group])
+    ]
     modes: list[Array] = []
     for group in sorted(groups, key=len, reverse=True):
         for i, mode in enumerate(modes):

@@ -12,10 +12,11 @@ import numpy as np
 from otak._types import Array
 from otak.surrogates.bounds import bounded
 from otak.surrogates.compiled import MATERN_52, radial_with_slope
+from otak.surrogates.descent import descend
 from otak.surrogates.gaussian_process import JITTER, GaussianProcess
 from otak.surrogates.kernels import RadialKernel
 from otak.surrogates.kriging import Kriging, KrigingFit
-from otak.surrogates.likelihood import by_coordinates, descend, restricted_likelihood
+from otak.surrogates.likelihood import by_coordinates, restricted_likelihood
 from otak.surrogates.surrogate import remoteness
 from otak.surrogates.warps import Warp
 
@@ -189,6 +190,12 @@ class Evidence:
         jitter = JITTER * (1 + _TREND_JITTER * float(np.exp(p.trend) @ self._sizes))
         return jitter, float(np.exp(p.noise)) if self.form.noisy else 0.0
 
+    def _stretch(self, warp: Warp) -> Array:
+        """The factor on each call's noise: a warp that is steep there magnifies it."""
+        if self._design[1].ndim > 1:
+            return np.ones(len(self._leader))
+        return np.exp(2 * np.maximum(warp.log_slope(self._leader), 0.0))
+
     def _objective(self, vector: Array) -> tuple[float, Array]:
         """It runs thousands of times on small matrices, where each call of NumPy counts."""
         p, x, g, form = self._unpack(vector), self._x, self._design[1], self.form
@@ -201,8 +208,11 @@ class Evidence:
         matrix += (variances @ self._grams).reshape(n, n)
         jitter, noise = self._nugget(p)
         remote, values = math.exp(p.remote) * self._remote, warp(g)
+        if form.warp != "none":
+            log_slope, by_value, by_log_slope = warp.derivatives(g, values)
+        noises = noise * self._stretch(warp) if noise else 0.0 * remote
         fit = restricted_likelihood(
-            matrix, jitter + noise + remote, self._constant, values / self._unit
+            matrix, jitter + noises + remote, self._constant, values / self._unit
         )
         z = (vector[:_SCALES] - _CENTRES) * self._tightness
         cost, gradient = fit.cost + z @ z / 2, np.zeros(len(vector))
@@ -210,12 +220,13 @@ class Evidence:
         trace = diagonal.sum() / 2
         by_trend = self._grams @ fit.by_matrix.ravel() / 2
         gradient[_TREND] = variances * (by_trend + trace * JITTER * _TREND_JITTER * self._sizes)
-        gradient[_REMOTE], gradient[_NOISE] = diagonal @ remote / 2, trace * noise
+        gradient[_REMOTE], gradient[_NOISE] = diagonal @ remote / 2, diagonal @ noises / 2
         if form.warp != "none":
-            log_slope, by_value, by_log_slope = warp.derivatives(g, values)
             cost -= (n - 1) / g.size * log_slope.sum()
             by_knee = np.vdot(fit.by_values, by_value) / self._unit
             by_knee -= (n - 1) / g.size * by_log_slope.sum()
+            if noise and g.ndim == 1:
+                by_knee += diagonal @ (noises * by_log_slope * (log_slope > 0))
             gradient[_GAP] = by_knee * self._unit * math.exp(p.gap)
         gradient[:_SCALES] += z * self._tightness
         pull = by_coordinates(scaled, fit.by_matrix, slope)
@@ -244,7 +255,8 @@ class Evidence:
             kernel = replace(kernel, scales=scales, axes=np.hstack([np.eye(d), p.ridges]))
         ridge = np.repeat([0.0, *np.sqrt(d / np.exp(p.trend))], [1, d, d, 1])
         jitter, noise = self._nugget(p)
-        values, nugget = warp(self._leader), jitter + noise + np.exp(p.remote) * self._remote
+        values, remote = warp(self._leader), np.exp(p.remote) * self._remote
+        nugget = jitter + noise * self._stretch(warp) + remote
         process = WarpedProcess(
             self._x, values, kernel, quadratic_trend, nugget, None, self._features, ridge
         )

@@ -19,6 +19,7 @@ _BLOCK_ENTRIES, _BLOCK_ROWS = 500_000, (256, 8192)  # a block of correlations st
 _RESCUES = (0.0, *(10.0**power for power in range(-11, 1)))  # of the largest variance
 _CACHED_ENTRIES = 30_000
 _PANEL, _MOST_PANELS = 48, 8  # rows; smaller ones cost more in calls than they save
+_SURE, _FADED = 3.0, 0.2  # standard deviations, and the share of one that is left beyond
 Process = TypeVar("Process", bound="GaussianProcess")
 
 
@@ -45,6 +46,14 @@ def orthonormalise(columns: Array) -> tuple[Array, Array, float]:
     return left[:, keep], right[keep].T / values[keep], float(np.log(values[keep]).sum())
 
 
+def _without_tails(mean: Array, sd: Array) -> Array:
+    """Deviations that fade where the sign is all but sure.
+
+    Where a piece is hidden, no call can thin its tail, which would outweigh any rare failure.
+    """
+    return sd * np.clip(_SURE - np.abs(mean) / (sd + 1e-300), _FADED, 1.0)
+
+
 class GaussianProcess(Surrogate):
     """Universal Kriging of `values` at the points `u`.
 
@@ -60,6 +69,8 @@ class GaussianProcess(Surrogate):
     signs_only = False
     widening = 1.0
     """The factor that calibration puts on the standard deviation of a prediction."""
+    ceiling: float | None = None
+    """For a piece, the largest standard deviation that it is given; its tails are then cut too."""
 
     def __init__(
         self,
@@ -167,6 +178,8 @@ class GaussianProcess(Surrogate):
             left = self.kernel.diagonal(points) + np.einsum("ij,ij->j", gap, gap) - explained
             # The jitter is not doubt: without it, a design point has no variance left.
             sd[rows] = self.widening * np.sqrt(self.variance * np.maximum(left - JITTER, 0.0))
+            if self.ceiling is not None:
+                sd[rows] = _without_tails(mean[rows], np.minimum(sd[rows], self.ceiling))
             if self.blind is not None:
                 sd[rows] *= ~self.blind(u[rows])
 

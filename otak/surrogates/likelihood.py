@@ -1,19 +1,20 @@
 """The restricted likelihood of a Gaussian process, and the search for its length scales."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, lapack
-from scipy.optimize import minimize
 
 from otak._types import Array
 from otak.surrogates.compiled import radial_with_slope
+from otak.surrogates.descent import descend
 from otak.surrogates.gaussian_process import factorise, orthonormalise
 
 SCALE_BOUNDS = (np.log(0.02), np.log(500.0))
 _PRIOR_SCALE = np.log(3.0)
 _LEAST_VARIANCE = 1e-30
+_LEAST_GAIN = 0.005  # of log likelihood
 
 
 @dataclass(frozen=True)
@@ -59,32 +60,6 @@ def by_coordinates(scaled: Array, by_matrix: Array, slope: Array) -> Array:
     return pull @ scaled - pull.sum(axis=1)[:, None] * scaled
 
 
-def descend(
-    objective: Callable[[Array], tuple[float, Array]],
-    start: Array,
-    bounds: Sequence[tuple[float, float]],
-    steps: int = 60,
-) -> tuple[float, Array]:
-    """Minimise from `start`; a hundredth of a unit of log likelihood is not worth a step."""
-    start = np.clip(start, *np.transpose(bounds))
-    first, slope = objective(start)
-    if not steps:
-        return first, start
-    # The optimiser's first move is the whole gradient, which would jump to a bound.
-    unit = 1.0 / np.sqrt(max(1.0, float(np.linalg.norm(slope))))
-
-    def shifted(point: Array) -> tuple[float, Array]:
-        cost, gradient = objective(start + unit * point) if point.any() else (first, slope)
-        return cost - first - 1e4, unit * gradient  # the shift makes `ftol` absolute
-
-    box = (np.array(bounds) - start[:, None]) / unit
-    options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-6, "gtol": 0.02 * unit, "maxls": 6}
-    found = minimize(
-        shifted, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=box, options=options
-    )
-    return float(found.fun) + first + 1e4, start + unit * found.x
-
-
 def fit_scales(
     u: Array,
     values: Array,
@@ -107,5 +82,5 @@ def fit_scales(
         return likelihood.cost + prior @ prior / 2, gradient + prior / spread
 
     bounds = [(SCALE_BOUNDS[0], min(SCALE_BOUNDS[1], np.log(longest)))] * u.shape[1]
-    found = [descend(objective, np.log(start), bounds) for start in starts]
+    found = [descend(objective, np.log(start), bounds, least_gain=_LEAST_GAIN) for start in starts]
     return np.exp(min(found, key=lambda pair: pair[0])[1])

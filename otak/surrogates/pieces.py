@@ -1,6 +1,6 @@
 """A margin that is the least, or the largest, of a few smooth pieces."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -11,6 +11,8 @@ from otak.problem.problem import Gate, joined
 from otak.surrogates.gaussian_process import GaussianProcess
 from otak.surrogates.kriging import Kriging, KrigingFit
 from otak.surrogates.surrogate import Surrogate
+
+_LEAST_REACH = 0.3  # standard deviations: a shorter step would only tell of a solver's noise
 
 
 class Region(GaussianProcess):
@@ -30,7 +32,7 @@ class Piecewise(Surrogate):
     """The least of the `smooth` processes if `sign` is 1, the largest if it is -1.
 
     One that has an entry in `regions` is a cliff: it only counts where ``sign * region <= 0``.
-    `labels` give the piece of each call of the `design`.
+    `labels` give the piece of each call of the `design`; -1 if it lies deep in another's mode.
     """
 
     def __init__(
@@ -47,6 +49,11 @@ class Piecewise(Surrogate):
     @property
     def parts(self) -> list[GaussianProcess]:
         return [*self.smooth, *(region for region in self.regions if region is not None)]
+
+    @property
+    def is_flexible(self) -> bool:
+        """A piece that only shows where it fails may hide another, just outside its border."""
+        return any(self._is_sheer(label) for label in range(len(self.smooth)))
 
     def gate(self, first: int, fails_below: bool) -> Gate | int:
         union = (self.sign > 0) == fails_below
@@ -89,6 +96,45 @@ class Piecewise(Surrogate):
         mean, score = self.combine(means), Gate(True, (self.gate(0, True),)).margin(scores)
         return mean, np.abs(mean) / np.maximum(np.abs(score), 1e-9)
 
+    def label_of(self, part: GaussianProcess) -> int:
+        """Of the piece that a smooth process, or a region, belongs to."""
+        pairs = enumerate(zip(self.smooth, self.regions, strict=True))
+        return next(label for label, parts in pairs if any(part is own for own in parts))
+
+    def is_young(self, label: int) -> bool:
+        """Whether a piece has too few calls to fix a plane."""
+        return bool(np.sum(self.labels == label) <= self.design[0].shape[1] + 1)
+
+    def leads(self) -> Iterator[tuple[Array, GaussianProcess]]:
+        """Each piece, with its likeliest call past the limit, or else its nearest to that."""
+        u, radii, gaps = (
+            self.design[0],
+            np.linalg.norm(self.design[0], axis=1),
+            self.sign * self.values,
+        )
+        for label, process in enumerate(self.smooth):
+            rows = np.flatnonzero(self.labels == label)
+            yield u[rows[np.lexsort((radii[rows], np.maximum(gaps[rows], 0.0)))[0]]], process
+
+    def label_at(self, point: Array) -> int:
+        """That of the nearest call."""
+        return int(self.labels[np.argmin(cdist(self.design[0], point[None]))])
+
+    def is_young_at(self, point: Array) -> bool:
+        return self.is_young(self.label_at(point))
+
+    def within_reach(self, label: int, u: Array) -> Array:
+        """The points `u`, drawn towards the calls of a young piece that has stopped showing."""
+        rows = np.flatnonzero(self.labels == label)
+        own, misses = self.design[0][rows], len(self.labels) - 1 - rows[-1]
+        if not self.is_young(label):
+            return u
+        last = cdist(own[-1:], np.vstack([own[:-1], 0 * own[:1]])).min()
+        reach = max(last * 0.5 ** (misses - 1), _LEAST_REACH)
+        gaps = cdist(u, own)
+        anchors, shares = own[gaps.argmin(axis=1)], reach / np.maximum(gaps.min(axis=1), reach)
+        return anchors + shares[:, None] * (u - anchors)
+
     def chance_to_show(self, label: int, u: Array) -> Array:
         """The probability that a call gives the value of this piece.
 
@@ -99,14 +145,16 @@ class Piecewise(Surrogate):
         rows = self._rows([part.mean(u) for part in self.parts])
         if self.regions[label] is not None:
             return near * np.isfinite(rows[label])
-        others = self.sign * np.clip(np.delete(rows, label, axis=0).min(axis=0), None, 1e100)
+        others = self.sign * np.clip(
+            np.delete(rows, label, axis=0).min(axis=0, initial=np.inf), None, 1e100
+        )
         mean, sd = self.smooth[label].predict(u)
         return np.sqrt(near) * ndtr(
             self.sign * (self.smooth[label].warp(others) - mean) / np.maximum(sd, 1e-150)
         )
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        mean, sd = np.empty((2, len(self.values)))
+        mean, sd = self.values.copy(), np.zeros(len(self.values))
         for label, process in enumerate(self.smooth):
             centre, spread = (v[process.bounds :] for v in process.leave_one_out())
             own = self.labels == label

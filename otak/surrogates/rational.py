@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from otak._types import Array
 from otak.surrogates.bounds import bounded
@@ -63,23 +63,34 @@ class RationalFit:
     def __init__(
         self, dimension: int, features: Sequence[Features | None], rng: np.random.Generator
     ) -> None:
-        self._forms, self._features = FormSelection(dimension, features, rng, ()), features[-1]
-        self._slope, self.cost = np.zeros(dimension), np.inf
+        self._forms, self._features = FormSelection(dimension, features, rng, ()), features[-2:]
+        self._slopes, self._best = [np.zeros(dimension) for _ in self._features], 0
+        self.cost = np.inf
 
     def __call__(self, u: Array, g: Array, thorough: bool, beta: float) -> RationalProcess:
         own = g >= -PAST_POLE * g.max()
-        x = u[own] if self._features is None else self._features(u[own])
-        process = self._forms(u[own], g[own] * _denominator(x, self._slope), thorough, beta)
-        self._slope = _likeliest_slope(process, x, g[own], self._slope)
-        below = _denominator(x, self._slope)
-        process = self._forms(u[own], g[own] * below, thorough, beta)
-        self.cost = self._forms.cost - np.log(below).sum() + _SLOPE_COST * len(self._slope)
+        x = [u[own] if features is None else features(u[own]) for features in self._features]
+
+        def numerator() -> tuple[WarpedProcess, Array]:
+            below = _denominator(x[self._best], self._slopes[self._best])
+            return self._forms(u[own], g[own] * below, thorough, beta), below
+
+        # A numerator that has been fitted to a wrong plane is rough enough to suit it.
+        first = (
+            self._forms.unchanged(u[own], g[own], beta) if self.cost == np.inf else numerator()[0]
+        )
+        found = [
+            _likeliest_slope(first, *pair, g[own]) for pair in zip(x, self._slopes, strict=True)
+        ]
+        self._slopes, self._best = [f.x for f in found], int(np.argmin([f.fun for f in found]))
+        (process, below), slope = numerator(), self._slopes[self._best]
+        self.cost = self._forms.cost - np.log(below).sum() + _SLOPE_COST * len(slope)
         self.cost += np.log(-_PAST_POLE_RANGE * g[~own]).sum()
         process = bounded(process, u[~own], 0 * g[~own], np.sign(g[~own]))[0]
-        return RationalProcess(process, self._slope, self._features, (u, g))
+        return RationalProcess(process, slope, self._features[self._best], (u, g))
 
 
-def _likeliest_slope(numerator: WarpedProcess, x: Array, g: Array, start: Array) -> Array:
+def _likeliest_slope(numerator: WarpedProcess, x: Array, start: Array, g: Array) -> OptimizeResult:
     misfits, freedom = numerator.misfits(np.column_stack([g, g[:, None] * x])), len(g) - 1
 
     def cost(slope: Array) -> tuple[float, Array]:
@@ -90,4 +101,4 @@ def _likeliest_slope(numerator: WarpedProcess, x: Array, g: Array, start: Array)
         value = freedom / 2 * np.log(square) - jacobian + slope @ slope / (2 * _SLOPE_SPREAD**2)
         return value, freedom * pull[1:] / square - x.T @ (1 / below) + slope / _SLOPE_SPREAD**2
 
-    return minimize(cost, start, jac=True, method="L-BFGS-B").x
+    return minimize(cost, start, jac=True, method="L-BFGS-B")

@@ -1,5 +1,6 @@
 """Choosing, as the design grows, the form of Gaussian process that it supports best."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from otak._types import Array
 from otak.surrogates.compiled import MATERN_32, MATERN_52, SQUARED_EXPONENTIAL
 from otak.surrogates.forms import Evidence, Features, Form, Parameters, WarpedProcess, typical_scale
+from otak.surrogates.surrogate import slopes
 from otak.surrogates.warps import WARPS
 
 SCALE_COST = np.log(50.0)
@@ -22,6 +24,7 @@ _FIRST_CALLS = 8  # over the dimension
 _TUNING_GROWTH, _THOROUGH_GROWTH, _SEARCH_GROWTH, _QUICK_GROWTH = 1.02, 1.05, 1.2, 1.5
 _TRIAL_STEPS, _STEPS, _RIDGE_STEPS = 12, 15, 40  # of the optimiser
 _PROMISE, _PROMISE_PER_CALL = 4.0, 0.08  # a trial this near to the best is followed to its end
+_OUTCLASSED, _REST_GROWTH = 10.0, 1.7  # one this far behind waits for such a growth of the design
 _FIRST_GAP, _FINE_NOISE, _COARSE_NOISE = -0.5, -9.0, -6.0  # logarithms, as starts
 _RIDGE_STRETCH = (0.7, 1.5)  # a new ridge takes over from the axes, whose scales grow
 _SLOPE_POINTS, _SLOPE_STEP, _SAME_DIRECTION = 60, 0.05, 0.95
@@ -57,6 +60,7 @@ class FormSelection:
         self._rivals: list[_Fit] = []
         self._design = np.empty((0, dimension)), np.empty(0)
         self._unit = 1.0
+        self._rests: dict[tuple[Form, Form], float] = {}
         self._tuned_at, self._searched_at = 0.5, 0
 
     def __call__(self, u: Array, g: Array, thorough: bool, beta: float) -> WarpedProcess:
@@ -84,6 +88,12 @@ class FormSelection:
         fork = FormSelection(self._dimension, self._features, self._rng, warps, self._quick)
         fork._best = replace(self._best, form=replace(self._best.form, isotropic=False))
         return fork
+
+    def continued(self, retune: bool) -> "FormSelection":
+        """This search, to go on apart; `retune` it if some of its calls are taken away."""
+        twin = copy.copy(self)
+        twin._tuned_at = np.inf if retune else self._tuned_at
+        return twin
 
     def _take(self, u: Array, g: Array, beta: float) -> None:
         self._design, self._beta = (u, g), beta
@@ -124,7 +134,12 @@ class FormSelection:
         )
         for move in moves:
             for form, start in list(move(self._best.form, self._best.parameters)):
+                change = self._best.form, form
+                if self._rests.get(change, 0) > len(self._design[1]):
+                    continue
                 fit = self._tune(form, start, _TRIAL_STEPS)
+                if fit.cost > self._best.cost + _OUTCLASSED and form.ridges <= change[0].ridges:
+                    self._rests = self._rests | {change: _REST_GROWTH * len(self._design[1])}
                 if fit.cost < self._best.cost + _PROMISE + _PROMISE_PER_CALL * len(self._design[1]):
                     fit = self._tune(form, fit.parameters, _RIDGE_STEPS if form.ridges else _STEPS)
                 if form not in tried or fit.cost < tried[form].cost:
@@ -190,17 +205,14 @@ class FormSelection:
 
     def _directions(self, known: Array) -> list[Array]:
         """Where the slope of the current mean varies the most, and where it points."""
-        process, d = self._process(self._best), self._dimension
+        process = self._process(self._best)
         process.snap = None
-        x = process.u[-_SLOPE_POINTS:]
-        steps = _SLOPE_STEP * np.eye(d)
-        ahead, behind = (process.mean((x[:, None] + s).reshape(-1, d)) for s in (steps, -steps))
-        slopes = (ahead - behind).reshape(-1, d)
+        rises = slopes(process.mean, process.u[-_SLOPE_POINTS:], _SLOPE_STEP)
         if known.size:
             basis = np.linalg.qr(known)[0]
-            slopes -= slopes @ basis @ basis.T
+            rises -= rises @ basis @ basis.T
         found = [
             np.linalg.svd(rows, full_matrices=False)[2][0]
-            for rows in (slopes - slopes.mean(axis=0), slopes)
+            for rows in (rises - rises.mean(axis=0), rises)
         ]
         return found[:1] if abs(found[0] @ found[1]) > _SAME_DIRECTION else found

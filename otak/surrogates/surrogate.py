@@ -17,6 +17,13 @@ def remoteness(u: Array, beta: float) -> Array:
     return np.sum(u**2, axis=1) / (beta**2 + chdtri(u.shape[1], _UNSEEN_TAIL))
 
 
+def slopes(function: Callable[[Array], Array], u: Array, step: float) -> Array:
+    """The gradient at each row of `u`, by central differences."""
+    steps = step * np.eye(dimension := u.shape[1])
+    ahead, behind = (function((u[:, None] + s).reshape(-1, dimension)) for s in (steps, -steps))
+    return (ahead - behind).reshape(u.shape) / (2 * step)
+
+
 class Surrogate(ABC):
     """A model of one component's margin g over the standard space.
 

@@ -33,11 +33,9 @@ def converge(
             study.report(safeguards.provisional(estimate))
             if patience and patience.is_spent(estimate) and not assessment.meets_target:
                 return (yield from sample_directly(study))
-            # A block is filled up; a free worker is no reason to learn beyond the target.
-            spare = study.batch_size - len(request.u)
-            yield request + assessment.next_points(
-                0 if study.wanted and assessment.meets_target else spare
-            )
+            request += assessment.next_points(assessment.spare(request))
+            # Whoever asks for one job at a time gets one.
+            yield from request.blocks(1) if study.asking and study.is_serial else [request]
         elif thorough:
             study.report(safeguards.provisional(estimate))
             return (yield from estimator.conclude(assessment))
@@ -87,7 +85,7 @@ class AdaptiveReliability(SystemAlgorithm):
 
     def _learn(self, study: Study) -> Steps:
         yield from study.fill_design(lambda n: shell_design(n, study.dimension, study.rng))
-        safeguards = Safeguards(study)
+        safeguards = Safeguards(study, grouped=True)
         return (
             yield from converge(study, safeguards, Estimator(study, safeguards), Patience(study))
         )

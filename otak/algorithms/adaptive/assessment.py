@@ -30,6 +30,7 @@ from otak.surrogates.surrogate import Surrogate
 # Shares of the target coefficient of variation; their squares add up to just under 1.
 _SURROGATE, _SAMPLING, _UNMODELLED = 0.92, 0.25, 0.25
 _USUAL_TARGET = 0.03  # a looser one does not make unmodelled errors larger
+_LEAST_FLEXIBLE = 0.7  # with pieces or learnt directions: small modes and far sides go unseen
 _STEP_POINTS = (3000, 8000)  # of a step's sample, which need not be much finer than the surrogate
 _THOROUGH = 3  # times as many, before a stop
 _FINAL_POINTS = (20_000, 10_000_000)
@@ -40,6 +41,8 @@ _FRESH_EVERY = 4  # steps: a descent takes longer than all the rest of one
 _GUIDED = 5  # times as many, where design points follow the modes meanwhile
 _FLATTENING = 0.25  # the power of its probability that gives a way to fail its particles
 _DESIGN_SHARE = 0.6  # of a density, for the design points of many outputs
+# So many calls add one to a step, near the target and far from it: one call barely moves their fit.
+_STRIDES, _FAR = (70, 30), 2.0
 _RETREAT, _RETREATS = 0.7, 3  # towards the origin: past the ends of a law, all points are one
 _COMMON, _RARE = 0.2, 0.05  # probabilities above which plain sampling does as well: first, last
 
@@ -61,6 +64,17 @@ class Assessment:
     @property
     def sees_no_failure(self) -> bool:
         return not self.estimate.probability and self.estimate.surrogate_variance < NOTHING**2
+
+    def spare(self, tests: Request) -> int:
+        """The calls to add to these: a block is filled up, but not to keep a worker busy."""
+        study = self.study
+        if tests or not study.is_serial:
+            return 0 if study.wanted and self.meets_target else study.batch_size - len(tests.u)
+        pieces = [s for s in self.system.surrogates if isinstance(s, Piecewise)]
+        if any(s.is_young(label) for s in pieces for label in range(len(s.smooth))):
+            return 1  # each call shows where the next one may go
+        is_far = self.estimate.surrogate_variation > _FAR * study.settings.target
+        return 1 + min(len(s.values) for s in self.system.surrogates) // _STRIDES[is_far]
 
     def next_points(self, count: int) -> Request:
         """The calls that reduce the error the most, for their cost."""
@@ -96,7 +110,7 @@ class Estimator:
     def __init__(self, study: Study, safeguards: Safeguards) -> None:
         # A restart must not draw the very points of the run before it.
         study.rng = np.random.default_rng([*study.seed, len(study.ledger.calls)])
-        self._study, features = study, feature_maps(study.problem.space)
+        self._study, features = study, feature_maps(study.problem.space, logs=True)
         self._fits = [
             safeguards.fit(_fit(study, component, features), component)
             for component in range(len(study.problem.components))
@@ -216,6 +230,8 @@ class Estimator:
         """Report the estimate on a new sample, large enough for the target."""
         target, rough = self._study.settings.target, assessment.estimate
         variation = math.hypot(rough.surrogate_variation, _UNMODELLED * min(target, _USUAL_TARGET))
+        if assessment.system.is_flexible or len(assessment.system.parts) > len(self._fits):
+            variation = max(variation, _LEAST_FLEXIBLE * min(target, _USUAL_TARGET))
         spare = _SPARE * math.sqrt(max(target**2 - variation**2, 0.0))
         final = yield from self._resampled(assessment, _SAMPLING * target, spare)
         self._study.report(

@@ -23,7 +23,7 @@ from otak.surrogates.selection import FormSelection
 
 _PATIENCE, _PATIENCE_PER_INPUT = 250, 8  # calls: by then, hard but learnable models have turned
 _HOPELESS = 0.5  # the error there; falling as the calls squared, it is 3 % at four times as many
-_JUDGED = 0.2  # of the calls: the last steps, whose median error is judged
+_JUDGED = 0.4  # of the calls, whose least error is judged: each piece that is found raises it anew
 _ROUND, _ROUNDS = 0.15, (60, 250)  # of the calls so far: the guide learns between two rounds
 _TUNED_ON, _FITTED_ON, _RETUNE = 350, 1500, 1.5  # calls, and their growth between two searches
 _LATEST = 200  # calls whose leave-one-out errors give the guide's
@@ -49,7 +49,7 @@ class Patience:
         self._errors.append((calls, estimate.surrogate_variation))
         if calls < first or study.problem.is_system:
             return False
-        error = np.median([e for size, e in self._errors if size >= (1 - _JUDGED) * calls])
+        error = min(e for size, e in self._errors if size >= (1 - _JUDGED) * calls)
         return bool(error > max(_HOPELESS * (first / calls) ** 2, 2 * study.settings.target))
 
 

@@ -112,15 +112,8 @@ class Section(Study):
 
     def requests(self, request: Request) -> Iterator[Request]:
         """Those of the whole study for one of this section, a block at a time."""
-        if not len(request.u):
-            yield request
-            return
-        u = self.lifted_request(request).u
-        size = len(u) if self.wanted else self.batch_size
-        for start in range(0, len(u), size):
-            rows, wanted = slice(start, start + size), request.components
-            wanted = None if wanted is None else np.broadcast_to(wanted, len(u))[rows]
-            yield replace(request, u=u[rows], components=wanted)
+        size = max(len(request.u), 1) if self.wanted else self.batch_size
+        return self.lifted_request(request).blocks(size)
 
     def relay(
         self, steps: Generator[Request, None, Returned]

@@ -85,7 +85,7 @@ class AdaptiveQuantile(Algorithm):
         while True:
             # The fits read it, and a journal is only retraced if no earlier start has left a mark.
             study.estimate = replace(study.estimate, probability=study.settings["Probability"])
-            safeguards = Safeguards(study)
+            safeguards = Safeguards(study, grouped=True)
             steps = converge(study, safeguards, LevelEstimator(study, safeguards))
             stop = yield from until(steps, study.is_on_atom)
             if stop is not None and study.estimate.probability:

@@ -8,12 +8,12 @@ import openturns as ot
 
 from otak._types import Array
 from otak.engine.loop import Loop
-from otak.engine.observations import lattice_step
 from otak.engine.study import Study
 from otak.problem.problem import Problem
 from otak.results import levels
 from otak.results.estimate import Estimate
 from otak.results.record import Record
+from otak.surrogates.lattice import lattice_step
 
 _LEAST_TIES = 8  # a few calls tie by chance on a rounded output; so many are aimed at an atom
 

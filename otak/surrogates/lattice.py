@@ -1,0 +1,33 @@
+"""Outputs that a solver has rounded."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from otak._types import Array
+
+# So many values on a lattice of so few steps, to so many digits, are no coincidence.
+_LATTICE_VALUES, _LATTICE_STEPS, _LATTICE_ERROR = (5, 8), 10_000, 1e-11
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly, and need no random numbers
+_FINE = 0.1  # of the margins' range: longer steps are levels of the model, not its last digit
+
+
+def lattice_step(g: Array) -> float:
+    """The step to which the margins nearest to 0 have been rounded, or 0."""
+    values = np.unique(g)
+    values = np.sort(values[np.argsort(np.abs(values))[: _LATTICE_VALUES[1]]])
+    if len(values) < _LATTICE_VALUES[0]:
+        return 0.0
+    places = (values - values[0]) / np.ptp(values)
+    ratios = [Fraction(place).limit_denominator(_LATTICE_STEPS) for place in places]
+    steps = math.lcm(*(ratio.denominator for ratio in ratios))
+    exact = np.abs(places - np.array(ratios, dtype=float)).max() < _LATTICE_ERROR
+    return float(np.ptp(values)) / steps if exact and steps <= _LATTICE_STEPS else 0.0
+
+
+def dithered(g: Array) -> Array:
+    """Each rounded margin, moved within its step: tied values would make a perfect piece."""
+    if (step := lattice_step(g)) > _FINE * np.ptp(g):
+        return g
+    return g + step * ((_GOLDEN * np.arange(1, len(g) + 1)) % 1 - 0.5)
