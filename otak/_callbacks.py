@@ -114,4 +114,5 @@ def is_interruption(error: BaseException) -> bool:
         error.__cause__ and is_interruption(error.__cause__)
     ):
         return True
-    return any(word in str(error) for word in ("KeyboardInterrupt", "InterruptionException"))
+    words = "KeyboardInterrupt", "InterruptionException", "Interruption in OT::"
+    return any(word in str(error) for word in words)

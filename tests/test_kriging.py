@@ -39,7 +39,9 @@ def test_mean_and_variance_are_those_of_openturns(model, basis):
 @pytest.mark.parametrize("smoothness", [1.5, 2.5, np.inf])
 def test_likelihood_gradient_is_its_derivative(smoothness, monkeypatch):
     objectives = []
-    monkeypatch.setattr(likelihood, "descend", lambda f, x, _: objectives.append(f) or (0.0, x))
+    monkeypatch.setattr(
+        likelihood, "descend", lambda f, x, *_, **__: objectives.append(f) or (0.0, x)
+    )
     u, g = design()
     likelihood.fit_scales(u, g, smoothness, np.ones((25, 1)), 1e-10, [np.ones(2)])
     point = np.log([0.5, 0.7])

@@ -59,10 +59,10 @@ def test_the_power_of_the_search_does_not_fade(dimension):
     rng, none = generator(), np.empty((0, dimension))
     safe = none
     for _ in range(16):
-        targets = Suspects.draw(none, 4.0, rng).left_by(safe)
+        targets = Suspects.draw(none, 4.0, False, rng).left_by(safe)
         if len(targets.odds):
             u = targets.candidates(none, safe, 4.5, rng)
-            safe = np.vstack([safe, targets.best(u, np.ones(len(u)), 1)[0]])
+            safe = np.vstack([safe, targets.best(u, np.ones(len(u)), 1, 1.0, 0.0)])
     normals = rng.standard_normal((5000, dimension))
     reach = np.max(normals @ safe.T, axis=1) / np.linalg.norm(normals, axis=1)
     assert np.mean(reach > 4.0) > 0.95 and np.abs(safe).max() <= 4.5

@@ -44,6 +44,7 @@ class Loop:
         self.evaluator.policy = settings["FailedCallPolicy"]
         self.dispatcher = Dispatcher(self.evaluator)
         self.study = self.study_class(problem, self.evaluator.ledger, settings)
+        self.study.is_ending = self._is_ending
         self.budget = Budget(self.study, self.evaluator)
         self.course = Course(self.study, self.evaluator, learn)
         self.verified: set[str] = set()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from otak._pauses import Done, unless_ended
 from otak._types import Array
 from otak.engine.observations import Observations
 from otak.engine.settings import Settings
@@ -83,6 +84,8 @@ class Study:
         """Whether the user runs the model, through ``ask()`` and ``tell()``."""
         self.wanted: int | None = None
         """The points to choose while other calls run; None if the method works in blocks."""
+        self.is_ending: Callable[[], bool] = lambda: False
+        """Whether the time is up, or the stop callback has spoken."""
         self.estimate = Estimate.unknown()
         self.history: list[dict[str, float]] = []
         self.notes: dict[str, str] = {}
@@ -105,6 +108,13 @@ class Study:
     @property
     def failed_calls_fail(self) -> bool:
         return self.settings["FailedCallPolicy"] == "failure"
+
+    def within_limits(self, work: Callable[[], Done]) -> Generator[Request, None, Done]:
+        """Do `work`, or give way to a limit. A second try is not cut, so that short runs add up."""
+        if (done := unless_ended(work, self.is_ending)) is not None:
+            return done
+        yield Request()
+        return work()
 
     def orders(self, request: Request) -> list[Order]:
         """The physical calls that `request` stands for, each once."""

@@ -36,7 +36,8 @@ def suspicion(study: Study) -> int:
 
 
 def checks_needed(study: Study, system: SystemSurrogate) -> int:
-    least = _FLEXIBLE_PASSES if system.is_flexible else 1
+    pieces = max(len(surrogate.parts) for surrogate in system.surrogates)
+    least = _FLEXIBLE_PASSES if system.is_flexible else min(pieces, _FLEXIBLE_PASSES)
     return min(least + suspicion(study), _MOST_PASSES)
 
 

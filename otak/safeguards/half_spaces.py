@@ -1,6 +1,6 @@
 """Hidden modes as half-spaces ``a . u > beta``, each of which one safe call inside refutes.
 
-With every input at plus or minus ``beta + 0.5``, a call lies in a given one with a chance of about
+With every input at plus or minus ``beta + 1``, a call lies in a given one with a chance of over
 a fifth, whatever the number of inputs. On a sphere, that chance fades as inputs are added.
 """
 
@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from otak._types import Array
 from otak.sampling.designs import directions
 
-PUSH = 0.5
+PUSH = 1.0
 _OBLIQUE_NORMALS, _AKIN_NORMALS = 1100, 300
 _ODDS = {
     "one input": 0.2,

@@ -18,7 +18,7 @@ from otak.sampling.clusters import FEW_INPUTS, clusters
 from otak.sampling.population import Population
 from otak.surrogates.pieces import Piecewise
 
-CHALLENGES = 16
+_CHALLENGES, _PER_INPUT, _MOST_CHALLENGES = 18, 1.5, 32
 _MISSED = 0.8  # the odds that one challenge leaves open; the search ends at this to their number
 _MODE_THAT_MATTERS = 0.1  # of the probability
 _OUTWARD_INDICES = (2.5, 4.0, 5.5, 7.0)  # where to look in turn while no failure is known
@@ -27,7 +27,7 @@ _WORTH_A_CALL = 0.1  # of the odds that may stay open: a challenge must refute t
 _PREDICTED = 0.4  # a half-space that the surrogate fails this far inside is no hidden one
 _RETREAT = 0.85  # of the push, for each challenge that the solver has not survived
 _CLEAR_OF_LOST = 1.0  # standard deviations: any nearer, the solver would fail again
-_SUSPICION = 1.25  # times the power, and against curved modes too, once a margin has shown pieces
+_SUSPICION = 8  # more challenges, and against curved modes too, once a margin has shown pieces
 _MOST_TRIES = 2  # times the challenges wanted, since one that fails refutes nothing
 _MODE_POINTS, _MOST_CLUSTERS, _LEAST_MODE = 600, 8, 0.012
 _SAME_MODE = 0.65  # the cosine between two clusters, above which they may be one mode
@@ -38,13 +38,18 @@ _LARGE_MODE = 0.06  # of the probability: its call must lie deep, as it may be a
 _DEEP, _DEEP_ENOUGH = 0.96, 0.85  # quantiles of a mode's depth
 
 
+def usual_challenges(dimension: int) -> int:
+    """More with many inputs, where each is a smaller share of a run, and modes bend more."""
+    return int(np.clip(_PER_INPUT * dimension, _CHALLENGES, _MOST_CHALLENGES))
+
+
 class Search:
     """Visits each predicted mode, then challenges the tails; for a likely event, the bulk too."""
 
     def __init__(self, study: Study) -> None:
         self._study, self._components = study, sorted(study.problem.one_component_per_model)
         wanted = study.settings["ChallengesNumber"]
-        self._wanted = CHALLENGES if wanted is None else wanted
+        self._wanted = usual_challenges(study.dimension) if wanted is None else wanted
         self._asked = _lost_challenges(study)
         self._visits, self._between = 0, Counter[int]()
         self._trace, self._pockets = Trace(study), PocketSearch(study)
@@ -86,7 +91,7 @@ class Search:
         return u[safe | (system.margin(u) > 0) if problem.is_system else safe]
 
     def _look_outwards(self, system: SystemSurrogate, count: int) -> Request:
-        none, wanted = np.empty((0, self._study.dimension)), max(self._wanted, CHALLENGES)
+        none, wanted = np.empty((0, self._study.dimension)), max(self._wanted, _CHALLENGES)
         if request := self._trace.request(system, self._asked, none, _OUTWARD_INDICES[-2]):
             return request
         for beta in _OUTWARD_INDICES:
@@ -110,7 +115,8 @@ class Search:
             called = study.data(component := int(system.deciding(point)[0]))[0]
             margins, depth = system.margin(called), -system.margin(point)[0]
             slack = _NEARLY_FAILS * depth if np.any(margins <= 0) and not is_large else 0.0
-            failed = np.vstack([called[margins <= slack], study.running(component)])
+            same = system.deciding_part(called) == system.deciding_part(point)
+            failed = np.vstack([called[same & (margins <= slack)], study.running(component)])
             # A call far to the side says nothing of this mode.
             failed = failed[np.sum((failed - aim) ** 2, axis=1) < aim @ aim + study.dimension]
             seen = np.any(failed @ normal >= min(along, point[0] @ normal - 1e-9))
@@ -140,7 +146,7 @@ class Search:
         flat = self._suspects(system, known, beta)
         has_pieces = any(isinstance(surrogate, Piecewise) for surrogate in system.surrogates)
         suspects = self._suspects(system, known, beta, True) if has_pieces else flat
-        wanted = int(wanted * (_SUSPICION if has_pieces else 1))
+        wanted += min(wanted, _SUSPICION) * has_pieces
         allowed = _MISSED**wanted
         for component in self._components:
             if len(self._components) > 1 and is_remote(study.data(component)[1]):

@@ -1,4 +1,4 @@
-"""Following a far failure back towards the likely inputs."""
+"""Following a far failure, or a new piece, back towards the likely inputs."""
 
 from typing import cast
 
@@ -18,8 +18,8 @@ _BEYOND = 0.3  # standard deviations past the least mode that matters
 _FORESEEN = 3.0  # standard deviations
 _CHEAP_TRACE = 3  # inputs: with no more, a probe would save little
 _SAME_SLOPE = 0.3  # the relative error within which a known mode has only bent round
-_TESTED, _MOST_DESCENTS = 1.0, 10  # standard deviations from a test, where a call stands for it
-_MOST_IN_VAIN = 3  # full traces that lead nowhere: the model is then just bent far out
+_TESTED = 1.0  # standard deviations from a test, within which a call stands for it
+_MOST_TRACES, _MOST_TESTS = 4, 20  # beyond, the model is just bent far out
 
 
 class Trace:
@@ -32,9 +32,9 @@ class Trace:
         self._study = study
         self._planes: list[tuple[Array, float]] = []
         self._probes: dict[bytes, tuple[Array, float]] = {}
-        self._tests: list[tuple[int, Array]] = []  # those that a full trace has led to
-        self._descents = 0
-        self._started, self._done = set[bytes](), set[bytes]()
+        self._traced: dict[bytes, tuple[int, Array]] = {}
+        self._done: set[bytes] = set()
+        self._tests = 0
 
     def request(
         self,
@@ -43,75 +43,87 @@ class Trace:
         known: Array,
         beta: float,
     ) -> Request:
-        """For each piece's nearest failure, and the `challenges` that failed, if outside `known`."""
-        leads: list[tuple[int, Array]] = []
+        """For each piece, and each of the `challenges` that has failed, bar the `known` modes."""
+        leads: list[tuple[int, Array, Surrogate | None]]
+        leads = [(*lead, None) for lead in self._traced.values()]
         for owner, surrogate in enumerate(system.surrogates):
-            for point, piece in surrogate.leads() if isinstance(surrogate, Piecewise) else ():
-                if self._failed(owner, point) is not None:
-                    leads.append((owner, point))
-                elif request := self._descend(piece, owner, point, beta):
-                    return request
-        for owner, point in leads + challenges:
-            if point.tobytes() in self._done or (component := self._failed(owner, point)) is None:
+            if isinstance(surrogate, Piecewise):
+                leads += [(owner, point, piece) for point, piece in surrogate.leads()]
+        for owner, point, piece in [*leads, *((*lead, None) for lead in challenges)]:
+            if (key := point.tobytes()) in self._done or self._tests >= _MOST_TESTS:
                 continue
-            is_started = point.tobytes() in self._started
-            if not is_started and self._is_explained(system, component, point, known):
-                continue
-            if request := self._follow(system.surrogates[component], component, point, beta):
+            component, request = self._failed(owner, point), Request()
+            if key in self._traced:
+                request = self._trace(owner, point, beta)
+            elif component is None:
+                request = self._hinted(system, owner, point, piece, beta) if piece else request
+            elif not self._is_explained(system, component, point, known):
+                request = self._probe(system.surrogates[component], component, point, beta)
+            if request:
                 return request
         return Request()
 
-    def _descend(self, piece: Surrogate, component: int, point: Array, beta: float) -> Request:
-        """The test of a piece that has not failed yet, down its slope: it may flatten out there."""
-        way = -np.sign(piece.mean(point[None])) * slopes(piece.mean, point[None], _STEP)[0]
-        if point.tobytes() in self._done or not way.any() or self._descents >= _MOST_DESCENTS:
+    def _hinted(
+        self, system: SystemSurrogate, component: int, point: Array, piece: Surrogate, beta: float
+    ) -> Request:
+        """A piece that has not failed yet may do so far sooner than its few calls suggest."""
+        surrogate = cast(Piecewise, system.surrogates[component])
+        if surrogate.sign < 0 or np.isnan(margin_at(self._study, component, point)):
             return Request()
-        self._done.add(point.tobytes())
-        test = (beta + _BEYOND) * way[None] / np.linalg.norm(way)
-        if np.linalg.norm(self._study.data(component)[0] - test, axis=1).min() < _TESTED:
-            return Request()
-        self._descents += 1
-        return Request(test, component, optional=True)
+        if surrogate.is_young_at(point):
+            return self._trace(component, point, beta)
+        return self._test(component, point, slopes(piece.mean, point[None], _STEP)[0], beta)
 
-    def _follow(self, surrogate: Surrogate, component: int, point: Array, beta: float) -> Request:
-        """One call up the surrogate's slope; if that rises otherwise, the true slope; the test."""
+    def _probe(self, surrogate: Surrogate, component: int, point: Array, beta: float) -> Request:
+        """One call along the surrogate's slope, which spares the trace if it rises as expected."""
         study, key = self._study, point.tobytes()
         level = margin_at(study, component, point)
         if key not in self._probes:
-            slope = slopes(surrogate.mean, point[None], _STEP)[0] * (1 if level <= 0 else -1)
-            self._probes[key] = point, 0.0
+            slope = slopes(surrogate.mean, point[None], _STEP)[0]
             # A young piece's slope is only that along its calls, which a probe would confirm.
             is_young = isinstance(surrogate, Piecewise) and surrogate.is_young_at(point)
-            size = np.linalg.norm(slope)
-            if study.dimension > _CHEAP_TRACE and size > 0 and not is_young:
-                rise = np.diff(surrogate.mean(np.array([point, probe := point + slope / size])))
-                reached = surrogate.unwarp(surrogate.warp(np.array([level])) + rise)[0]
-                self._probes[key] = probe, reached - level
-                return Request(probe[None], component, optional=True)
+            if study.dimension <= _CHEAP_TRACE or is_young or not slope.any():
+                return self._trace(component, point, beta)
+            probe = point - np.copysign(1, level) * slope / np.linalg.norm(slope)
+            rise = np.diff(surrogate.mean(np.array([point, probe])))
+            reached = surrogate.unwarp(surrogate.warp(np.array([level])) + rise)[0]
+            self._probes[key] = probe, reached - level
+            return Request(probe[None], component, optional=True)
         probe, expected = self._probes[key]
-        around = point - _STEP * np.diag(np.where(point > 0, 1.0, -1.0))
-        if any(study.is_running(u, component) for u in (probe, *around)):
+        if study.is_running(probe, component):
             return Request()
         if abs(margin_at(study, component, probe) - level - expected) < _SAME_SLOPE * abs(expected):
-            return self._test(component, point, point - probe, beta)
-        if (new := study.is_new(around, component)).any():
-            if sum(margin_at(study, *test) > 0 for test in self._tests) >= _MOST_IN_VAIN:
-                return Request()
-            self._started.add(key)
-            return Request(around[new], component, optional=True)
-        rises = np.nan_to_num([margin_at(study, component, u) - level for u in around])
-        slope = rises / np.diagonal(around - point)
-        request = self._test(component, point, np.sign(level) * slope, beta)
-        self._tests += [(component, test) for test in request.u]
-        return request
+            return self._test(component, point, expected * (probe - point), beta)
+        return self._trace(component, point, beta)
 
-    def _test(self, component: int, point: Array, way: Array, beta: float) -> Request:
-        self._done.add(point.tobytes())
-        if not way.any():
+    def _trace(self, component: int, point: Array, beta: float) -> Request:
+        study, key = self._study, point.tobytes()
+        if key not in self._traced and len(self._traced) >= _MOST_TRACES:
             return Request()
-        normal = way / np.linalg.norm(way)
-        self._planes.append((normal, _IN_KNOWN_MODE * normal @ point))
-        return Request((beta + _BEYOND) * normal[None], component, optional=True)
+        self._traced[key] = component, point
+        around = point - _STEP * np.diag(np.where(point > 0, 1.0, -1.0))
+        if (new := study.is_new(around, component)).any():
+            return Request(around[new], component, optional=True)
+        if any(study.is_running(u, component) for u in around):
+            return Request()
+        level = margin_at(study, component, point)
+        rises = np.nan_to_num([margin_at(study, component, u) - level for u in around])
+        return self._test(component, point, rises / np.diagonal(around - point), beta)
+
+    def _test(self, component: int, point: Array, slope: Array, beta: float) -> Request:
+        """Where a flat mode of this `slope` would matter, unless a call stands there."""
+        self._done.add(point.tobytes())
+        if not slope.any():
+            return Request()
+        failed, level = self._failed(component, point), margin_at(self._study, component, point)
+        normal = slope / np.linalg.norm(slope) * (-1 if (level <= 0) == (failed is not None) else 1)
+        test = (beta + _BEYOND) * normal[None]
+        if failed is not None:
+            self._planes.append((normal, _IN_KNOWN_MODE * normal @ point))
+        elif np.linalg.norm(self._study.data(component)[0] - test, axis=1).min() < _TESTED:
+            return Request()
+        self._tests += 1
+        return Request(test, component, optional=True)
 
     def _failed(self, owner: int, point: Array) -> int | None:
         """The component that has failed in the call at `point` of the model of `owner`."""

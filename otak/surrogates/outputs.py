@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from otak._pauses import checkpoint
 from otak._types import Array
 from otak.problem.envelope import WIDTH
 from otak.surrogates.forms import WarpedProcess
@@ -137,6 +138,7 @@ class LeastGap(Surrogate):
         for start in range(0, len(u), size):
             rows, points = slice(start, start + size), {}
             for index, group in enumerate(self.groups):
+                checkpoint()
                 if (key := id(group.process.snap)) not in points:
                     points[key] = group.process.read_at(u[rows])
                 yield rows, index, group.gaps_from(points[key])
@@ -147,6 +149,7 @@ class LeastGap(Surrogate):
             return np.hstack([np.empty((len(u), 0)), *(group.gaps(u) for group in self.groups)])
         gaps, owners = np.empty(len(u)), np.searchsorted(self._starts, chosen, side="right") - 1
         for index in np.unique(owners):
+            checkpoint()
             own, group = owners == index, self.groups[index]
             gaps[own] = group.paired_gaps(u[own], chosen[own] - self._starts[index])
         return gaps

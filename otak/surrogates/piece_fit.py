@@ -32,7 +32,7 @@ _SLOPE_CALLS, _SLOPE_STEP = 5, 0.25
 # index, which still leaves its probability in doubt by a factor of e^2. The search has the rest.
 _REACH = 2.0
 _RARE, _BULK = 3.0, 0.25  # from this index on, nor at more than this share of its margin at 0
-_MOST_MISSES = 8  # calls that have not shown a young piece: it is then left to the search too
+_MOST_MISSES = 8  # calls, over the dimension, that miss a new piece before it is capped too
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,7 @@ class PieceFit:
                 smooth.append(process := fitted.held or fitted.process)
                 regions.append(region := self._region(fitted) if fitted.is_cliff else None)
                 for part in filter(None, (process, region)):
-                    part.ceiling = _ceiling(part, fitted.piece)
+                    part.ceiling = _ceiling(part, fitted.piece, fitted.is_cliff)
         return Piecewise(smooth, regions, sign, (design.u, g), labels)
 
     def _region(self, fitted: _Fitted) -> Region:
@@ -217,9 +217,9 @@ class PieceFit:
         return border.region(design.u[rows], read, signs, self._sign)
 
 
-def _ceiling(part: GaussianProcess, piece: Piece) -> float:
-    design = piece.design
-    if not piece.is_firm and len(design.g) - piece.rows[-1] <= _MOST_MISSES:
+def _ceiling(part: GaussianProcess, piece: Piece, cliff: bool) -> float:
+    design, misses = piece.design, len(piece.own) - piece.rows[-1]
+    if not piece.is_followed(cliff) and misses <= _MOST_MISSES + design.dimension:
         return np.inf
     ceiling = _REACH / max(design.beta, 1.0) * _slope(part, piece)
     if piece.own[design.base] or design.beta < _RARE:

@@ -14,6 +14,7 @@ from otak.surrogates.surrogate import Surrogate, remoteness
 
 _HOPELESS = 15.0  # a kind whose cost is this far above the best is not followed at every step
 _RETRY_GROWTH = 1.3  # of the design, before it is
+_LOOK_GROWTH = {"least": 1.4, "largest": 2.0}  # the same, while no call hints at pieces
 _DEEP_SHARE = 0.7  # of the failures: with more, they are a piece in other units
 _SIGNS = {"least": 1.0, "largest": -1.0}
 
@@ -79,12 +80,15 @@ class PieceSelection:
             self._retry_at = {}  # a call unlike all the others
         self._range = min(g.min(), -np.median(np.abs(g))), max(g.max(), np.median(np.abs(g)))
         due = {k for k in ("smooth", "rational", *_SIGNS) if len(g) >= self._retry_at.get(k, 0)}
-        if (last := self._last) is None or self._winner in _SIGNS or thorough:
+        if (last := self._last) is None or self._winner in _SIGNS:
             return due
         mean, sd = last.predict(u[self._size :])
-        if np.any(np.abs(last.warp(g[self._size :]) - mean) > SURPRISE * np.hypot(sd, last.noise)):
-            return due
-        return due - {k for k, f in self._pieces.items() if len(g) < _RETRY_GROWTH * f.searched_at}
+        errors, bound = mean - last.warp(g[self._size :]), SURPRISE * np.hypot(sd, last.noise)
+        for kind, sign in _SIGNS.items():
+            growth = len(g) / max(self._pieces[kind].searched_at, 1)
+            if growth < _LOOK_GROWTH[kind] and not np.any(sign * errors > bound):
+                due -= set() if thorough and sign > 0 else {kind}
+        return due
 
     def _may_have_pole(self, u: Array, g: Array, beta: float) -> bool:
         """Some likely failure is deeper than any margin, but a good part of them are not."""

@@ -103,7 +103,7 @@ class Piecewise(Surrogate):
 
     def is_young(self, label: int) -> bool:
         """Whether a piece has too few calls to fix a plane."""
-        return bool(np.sum(self.labels == label) <= self.design[0].shape[1] + 1)
+        return bool(np.sum(self.labels == label) <= self.design[0].shape[1])
 
     def leads(self) -> Iterator[tuple[Array, GaussianProcess]]:
         """Each piece, with its likeliest call past the limit, or else its nearest to that."""

@@ -22,6 +22,7 @@ from otak.surrogates.compiled import MATERN_52
 from otak.surrogates.forms import Features, WarpedProcess
 from otak.surrogates.kernels import RadialKernel, linear_trend
 from otak.surrogates.selection import SCALE_COST
+from otak.surrogates.surrogate import remoteness
 from otak.surrogates.warps import Warp, warped
 
 # Variances, over that of the plane's slope.
@@ -31,6 +32,7 @@ _SHAPES = ((1e-4, 1e-11), (3e-2, 1e-10), (1.0, 1e-9), (30.0, 1e-8), (1e3, 1e-6),
 _BEND_SPREAD = 5.0  # of the logarithm of the first, around that of a mildly bent plane
 _CLIFF_COST, _LEAST_CLIFF = 3.0, 3  # most pieces have no jump, and fewer calls cannot show one
 _STEEPER = 2.0  # times a piece's slope: a poor fit alone must not be taken for a jump
+_NEAR_CALLS = 3
 _SIZE_FACTORS = (1.0, 20.0, 400.0)
 _GAPS, _WARP_COST = (0.01, 0.04, 0.15, 0.4, 1.0, 3.0, 10.0), 3.0  # knees, in typical values
 _LENGTH = 3.0  # of the Matern process, over the root of the dimension
@@ -102,7 +104,10 @@ class Design:
         charges += size / 2 * math.log(math.pi) + SCALE_COST - math.lgamma(size / 2)
         for features, grams in enumerate(self.grams):
             plane, bent = (gram[rows][:, rows] for gram in grams)
+            before = math.inf
             for bend, noise in _SHAPES:
+                if before == -math.inf and noise < _SHAPES[-1][1]:
+                    continue  # past the best, rougher shapes only cost more
                 matrix = plane + bend * bent
                 matrix.flat[:: size + 1] += noise
                 factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
@@ -114,6 +119,7 @@ class Design:
                 cost += (math.log(bend) / _BEND_SPREAD) ** 2 / 2
                 shape = Shape(features, bend, noise)
                 found.append(_Fit(cost, shape, warps[best], factor, white[:, best]))
+                before = cost if cost < before else -math.inf
         return min(found, key=lambda fit: fit.cost)
 
     def process(
@@ -225,7 +231,7 @@ class Piece:
         nearest = np.min(np.sum(design.u[self.own] ** 2, axis=1))
         distance = max(min(math.sqrt(nearest), design.beta), 1.0)
         x, levels = design.x[self.shape.features][rows], None
-        if self.is_firm:
+        if self.is_followed(cliff=True):
             means = (self._prediction[0] + self.warp(design.g))[rows]
             slope = np.linalg.norm(np.linalg.lstsq(linear_trend(x), means, rcond=None)[0][1:])
             levels = (means - means[0]) / slope if slope > 1e-9 * abs(means[0]) else None
@@ -236,6 +242,14 @@ class Piece:
     def is_firm(self) -> bool:
         """Whether it has calls enough to fix a plane."""
         return len(self.rows) > self.design.dimension + 1
+
+    def is_followed(self, cliff: bool) -> bool:
+        """Whether it is not only known far out, or in one spot, where its slope may be another.
+
+        The values of a `cliff` do not place its border, so it needs twice the calls.
+        """
+        near = remoteness(self.design.u[self.rows], self.design.beta) <= 1
+        return near.sum() >= _NEAR_CALLS and len(near) >= (1 + cliff) * (self.design.dimension + 2)
 
     def is_cliff(self, bounds_cost: float) -> bool:
         """Whether a region explains the other calls at less than this cost."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from otak._pauses import checkpoint
 from otak._types import Array
 from otak.surrogates.compiled import MATERN_32, MATERN_52, SQUARED_EXPONENTIAL
 from otak.surrogates.forms import Evidence, Features, Form, Parameters, WarpedProcess, typical_scale
@@ -21,7 +22,7 @@ _MOST_RIVALS, _RIVALS_WITHIN = 3, 6.0  # in log evidence
 _MANY_INPUTS = 12  # beyond, the search starts from one scale for all
 _FIRST_CALLS = 8  # over the dimension
 # Growths of the design after which the parameters are tuned, and the forms searched, again.
-_TUNING_GROWTH, _THOROUGH_GROWTH, _SEARCH_GROWTH, _QUICK_GROWTH = 1.02, 1.05, 1.2, 1.5
+_TUNING_GROWTH, _THOROUGH_GROWTH, _SEARCH_GROWTH, _QUICK_GROWTH = 1.02, 1.08, 1.3, 1.5
 _TRIAL_STEPS, _STEPS, _RIDGE_STEPS = 12, 15, 40  # of the optimiser
 _PROMISE, _PROMISE_PER_CALL = 4.0, 0.08  # a trial this near to the best is followed to its end
 _OUTCLASSED, _REST_GROWTH = 10.0, 1.7  # one this far behind waits for such a growth of the design
@@ -115,6 +116,7 @@ class FormSelection:
         return Evidence(form, *self._design, self._unit, self._features[form.features], self._beta)
 
     def _tune(self, form: Form, start: Parameters, steps: int) -> _Fit:
+        checkpoint()
         cost, parameters = self._evidence(form).maximise(start, steps)
         return _Fit(cost, form, parameters)
 

@@ -1,5 +1,6 @@
 """The default method."""
 
+from functools import partial
 from typing import Any
 
 from otak import _checks
@@ -7,11 +8,11 @@ from otak.algorithms.adaptive.assessment import Estimator
 from otak.algorithms.adaptive.direct import Patience, sample_directly
 from otak.algorithms.adaptive.verification import prepare
 from otak.engine import options
-from otak.engine.study import Steps, Study
+from otak.engine.study import Request, Steps, Study
 from otak.engine.system import SystemAlgorithm
 from otak.results.result import ReliabilityResult
 from otak.safeguards import Safeguards
-from otak.safeguards.search import CHALLENGES
+from otak.safeguards.search import usual_challenges
 from otak.sampling.designs import shell_design
 
 
@@ -21,8 +22,7 @@ def converge(
     """Learn until the estimate meets the target and has stood its tests, or `patience` ends."""
     thorough = False
     while True:
-        surrogate = estimator.fit(thorough)
-        assessment = estimator.weigh(surrogate, thorough)
+        assessment = yield from study.within_limits(partial(estimator.assess, thorough))
         estimate = assessment.estimate
         test = safeguards.request if assessment.meets_target else safeguards.early_request
         request = test(estimate)
@@ -80,22 +80,25 @@ class AdaptiveReliability(SystemAlgorithm):
         return {
             "InitialDesignSize": self._dimension + 3,
             "MaximumCoefficientOfVariation": 0.03,
-            "ChallengesNumber": CHALLENGES,
+            "ChallengesNumber": usual_challenges(self._dimension),
         }
 
     def _learn(self, study: Study) -> Steps:
         yield from study.fill_design(lambda n: shell_design(n, study.dimension, study.rng))
         safeguards = Safeguards(study, grouped=True)
-        return (
-            yield from converge(study, safeguards, Estimator(study, safeguards), Patience(study))
-        )
+        estimator = Estimator(study, safeguards, catch_up=False)
+        for step in estimator.missed_steps():
+            yield from study.within_limits(step)
+            if study.is_ending():
+                yield Request()
+        return (yield from converge(study, safeguards, estimator, Patience(study)))
 
     def setChallengesNumber(self, number: int) -> None:
-        """Set the power of the search for hidden modes, in extreme calls; 16 by default.
+        """Set the power of the search for hidden modes, in extreme calls.
 
-        A flat mode with a tenth of the probability is met with a chance of ``1 - 0.8**number``.
-        The search ends once it has that power, which with few inputs takes fewer calls.
-        0 turns it off.
+        The default is 18, or 1.5 for each input up to 32. A flat mode with a tenth of the
+        probability is met with a chance of ``1 - 0.8**number``. The search ends once it has that
+        power, which with few inputs takes fewer calls. 0 turns it off.
         """
         self._set("ChallengesNumber", _checks.integer("number", number, 0))
 

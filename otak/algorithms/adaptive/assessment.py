@@ -1,8 +1,9 @@
 """From the calls made to an estimate with its error: the two halves of a step of the default."""
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -107,7 +108,7 @@ def _fit(study: Study, component: int, features: Sequence[Features | None]) -> F
 class Estimator:
     """Learns each component, and weighs the system's failure by importance sampling."""
 
-    def __init__(self, study: Study, safeguards: Safeguards) -> None:
+    def __init__(self, study: Study, safeguards: Safeguards, catch_up: bool = True) -> None:
         # A restart must not draw the very points of the run before it.
         study.rng = np.random.default_rng([*study.seed, len(study.ledger.calls)])
         self._study, features = study, feature_maps(study.problem.space, logs=True)
@@ -120,12 +121,20 @@ class Estimator:
         self._particles: Array | None = None
         self._age = self._parts = 0
         self._hindsight, self._size = Hindsight(study), _STEP_POINTS[0]
-        # A resumed run must know how well its last calls were foreseen: it goes through them again.
+        for step in self.missed_steps() if catch_up else ():
+            step()
+
+    def missed_steps(self) -> list[Callable[[], Assessment]]:
+        """A resumed run goes through its last calls again, to know how well they were foreseen."""
+        study = self._study
         sizes = (len(study.data(c)[1]) for c in study.problem.one_component_per_model)
         spare = sum(max(size - study.settings.design_size, 0) for size in sizes)
         models = [call.model for call in study.ledger.calls if call.y is not None]
-        for count in range(min(spare, Hindsight.STEPS), 0, -1):
-            self.weigh(self.fit(withheld=models[-count:]))
+        counts = range(min(spare, Hindsight.STEPS), 0, -1)
+        return [partial(self.assess, False, models[-count:]) for count in counts]
+
+    def assess(self, thorough: bool, withheld: Sequence[int] = ()) -> Assessment:
+        return self.weigh(self.fit(thorough, withheld), thorough)
 
     def fit(self, thorough: bool = False, withheld: Sequence[int] = ()) -> SystemSurrogate:
         """`withheld` has the model of each of the last calls that are to be left out."""

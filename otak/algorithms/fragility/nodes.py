@@ -85,6 +85,11 @@ class _Judged(Assessment):
     def sees_no_failure(self) -> bool:
         return False  # that is under any floor
 
+    def spare(self, tests: Request) -> int:
+        return (
+            0 if self.study.wanted and self.meets_target else self.study.batch_size - len(tests.u)
+        )
+
     def next_points(self, count: int) -> Request:
         if count > 0 and not (self.meets_target or self.study.wanted):
             count = max(count, 1 + len(self.study.ledger.calls) // _CALLS_PER_FIT)

@@ -94,6 +94,8 @@ class Section(Study):
         self.settings.given = whole.settings.given | {"Surrogate": None}  # it has one input more
         self.dimension, self.rng = whole.dimension - 1, np.random.default_rng(whole.seed)
         self.estimate, self.history = Estimate.unknown(), []
+        self.is_ending = whole.is_ending
+        self.asking = False  # its requests are handed on a block at a time in any case
 
     @property
     def value(self) -> float:
