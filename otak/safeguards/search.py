@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from otak._types import Array
 from otak.engine.study import Request, Study
 from otak.learning.system_surrogate import SystemSurrogate
+from otak.problem.problem import Problem
 from otak.results.estimate import Estimate
 from otak.safeguards.audit import margin_at
 from otak.safeguards.half_spaces import PUSH, Suspects
@@ -38,9 +39,11 @@ _LARGE_MODE = 0.06  # of the probability: its call must lie deep, as it may be a
 _DEEP, _DEEP_ENOUGH = 0.96, 0.85  # quantiles of a mode's depth
 
 
-def usual_challenges(dimension: int) -> int:
-    """More with many inputs, where each is a smaller share of a run, and modes bend more."""
-    return int(np.clip(_PER_INPUT * dimension, _CHALLENGES, _MOST_CHALLENGES))
+def usual_challenges(problem: Problem) -> int:
+    """More with many inputs, where modes bend more; unless the outputs are all given apart."""
+    if all(component.envelope for component in problem.components):
+        return _CHALLENGES
+    return int(np.clip(_PER_INPUT * problem.space.dimension, _CHALLENGES, _MOST_CHALLENGES))
 
 
 class Search:
@@ -49,7 +52,7 @@ class Search:
     def __init__(self, study: Study) -> None:
         self._study, self._components = study, sorted(study.problem.one_component_per_model)
         wanted = study.settings["ChallengesNumber"]
-        self._wanted = usual_challenges(study.dimension) if wanted is None else wanted
+        self._wanted = usual_challenges(study.problem) if wanted is None else wanted
         self._asked = _lost_challenges(study)
         self._visits, self._between = 0, Counter[int]()
         self._trace, self._pockets = Trace(study), PocketSearch(study)

@@ -138,7 +138,7 @@ class Design:
         if len(g) <= self.dimension + 1:
             return [Warp()]
         top, low, unit = max(self.g.max(), 0.0), max(-g.min(), 0.0), np.median(np.abs(g)) or 1.0
-        edges = {"failure side": top, "pole": top, "safe side": low}
+        edges = {"failure side": top, "pole": top, "peak": top, "safe side": low}
         return [
             Warp(),
             *(Warp(kind, edge + gap * unit) for kind, edge in edges.items() for gap in _GAPS),

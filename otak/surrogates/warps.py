@@ -9,8 +9,15 @@ import numpy as np
 
 from otak._types import Array
 
-WARPS = ("none", "safe side", "failure side", "both sides", "pole")
-_MIRRORS = {"safe side": "failure side", "failure side": "safe side", "pole": "safe pole"}
+WARPS = ("none", "safe side", "failure side", "both sides", "pole", "peak")
+_MIRRORS = {
+    "safe side": "failure side",
+    "failure side": "safe side",
+    "pole": "safe pole",
+    "peak": "safe peak",
+}
+_ORDERS = {"pole": 1, "safe pole": 1, "peak": 2, "safe peak": 2}  # of the inverse power taken
+_BOUNDED_ABOVE = ("failure side", "pole", "peak")
 _EDGE = 1e-15  # beyond its singularity, a warp is flat
 
 
@@ -19,6 +26,7 @@ class Warp:
     """A logarithm that compresses one side of 0, or both, beyond margins of the size `knee`.
 
     A ``"pole"`` undoes an amplification such as ``1 / (1 - x)``, and so bounds the failure side.
+    A ``"peak"`` takes its square, which makes a parabola of a resonance.
     """
 
     kind: str = "none"
@@ -27,7 +35,7 @@ class Warp:
     @classmethod
     def around(cls, kind: str, gap: float, g: Array) -> "Warp":
         """The warp whose singularity lies `gap` beyond the margins `g`."""
-        beyond = {"safe side": -g.min(), "failure side": g.max(), "pole": g.max()}.get(kind, 0.0)
+        beyond = g.max() if kind in _BOUNDED_ABOVE else -g.min() if kind == "safe side" else 0.0
         return cls(kind, gap + max(float(beyond), 0.0))
 
     def mirrored(self, sign: float) -> "Warp":
@@ -36,7 +44,7 @@ class Warp:
 
     @property
     def _signed(self) -> float:
-        return -self.knee if self.kind in ("failure side", "pole") else self.knee
+        return -self.knee if self.kind in _BOUNDED_ABOVE else self.knee
 
     def _room(self, g: Array) -> Array:
         return np.maximum(g / self._signed, _EDGE - 1)
@@ -50,14 +58,16 @@ class Warp:
             return g
         if self.kind == "both sides":
             return self.knee * np.arcsinh(g / self.knee)
-        t = self._room(g)
-        return self._signed * (t / (1 + t) if "pole" in self.kind else np.log1p(t))
+        logs = np.log1p(self._room(g))
+        if order := _ORDERS.get(self.kind):
+            return -self._signed / order * np.expm1(-order * logs)
+        return self._signed * logs
 
     def inverse(self, value: Array) -> Array:
         if self.kind == "none":
             return value
-        if "pole" in self.kind:
-            return value / (1 + self._room(-value))
+        if order := _ORDERS.get(self.kind):
+            return self._signed * np.expm1(-np.log1p(self._room(-order * value)) / order)
         ratio = np.clip(value / self._signed, -300, 300)
         return self._signed * (np.sinh(ratio) if self.kind == "both sides" else np.expm1(ratio))
 
@@ -68,7 +78,7 @@ class Warp:
 
     @property
     def _power(self) -> int:
-        return 2 if "pole" in self.kind else 1
+        return 1 + _ORDERS.get(self.kind, 0)
 
     def derivatives(self, g: Array, values: Array) -> tuple[Array, Array, Array]:
         """The log slope at `g`, then the derivatives by the knee of its `values` and of that."""

@@ -12,7 +12,6 @@ from otak.engine.study import Request, Steps, Study
 from otak.engine.system import SystemAlgorithm
 from otak.results.result import ReliabilityResult
 from otak.safeguards import Safeguards
-from otak.safeguards.search import usual_challenges
 from otak.sampling.designs import shell_design
 
 
@@ -80,7 +79,7 @@ class AdaptiveReliability(SystemAlgorithm):
         return {
             "InitialDesignSize": self._dimension + 3,
             "MaximumCoefficientOfVariation": 0.03,
-            "ChallengesNumber": usual_challenges(self._dimension),
+            "ChallengesNumber": self._challenges,
         }
 
     def _learn(self, study: Study) -> Steps:

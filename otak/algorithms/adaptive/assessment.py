@@ -17,6 +17,7 @@ from otak.learning.uncertainty import Uncertainty
 from otak.problem.features import feature_maps
 from otak.results.estimate import FAILURES_KEPT, Estimate, Stop
 from otak.safeguards import Safeguards
+from otak.safeguards.audit import suspicion
 from otak.safeguards.calibration import NOTHING, Fit, Hindsight
 from otak.sampling.clusters import FEW_INPUTS, ClusterMixture, Term
 from otak.sampling.design_points import design_terms
@@ -31,7 +32,7 @@ from otak.surrogates.surrogate import Surrogate
 # Shares of the target coefficient of variation; their squares add up to just under 1.
 _SURROGATE, _SAMPLING, _UNMODELLED = 0.92, 0.25, 0.25
 _USUAL_TARGET = 0.03  # a looser one does not make unmodelled errors larger
-_LEAST_FLEXIBLE = 0.7  # with pieces or learnt directions: small modes and far sides go unseen
+_UNSEEN_SHAPES, _UNSEEN_PER_CHECK = 0.7, 0.1  # with pieces or directions; and for a hard model
 _STEP_POINTS = (3000, 8000)  # of a step's sample, which need not be much finer than the surrogate
 _THOROUGH = 3  # times as many, before a stop
 _FINAL_POINTS = (20_000, 10_000_000)
@@ -71,6 +72,8 @@ class Assessment:
         study = self.study
         if tests or not study.is_serial:
             return 0 if study.wanted and self.meets_target else study.batch_size - len(tests.u)
+        if any(part.has_sides for part in self.system.parts):
+            return 1  # calls that serve several outputs are planned one at a time
         pieces = [s for s in self.system.surrogates if isinstance(s, Piecewise)]
         if any(s.is_young(label) for s in pieces for label in range(len(s.smooth))):
             return 1  # each call shows where the next one may go
@@ -239,8 +242,7 @@ class Estimator:
         """Report the estimate on a new sample, large enough for the target."""
         target, rough = self._study.settings.target, assessment.estimate
         variation = math.hypot(rough.surrogate_variation, _UNMODELLED * min(target, _USUAL_TARGET))
-        if assessment.system.is_flexible or len(assessment.system.parts) > len(self._fits):
-            variation = max(variation, _LEAST_FLEXIBLE * min(target, _USUAL_TARGET))
+        variation = max(variation, self._unseen(assessment.system) * min(target, _USUAL_TARGET))
         spare = _SPARE * math.sqrt(max(target**2 - variation**2, 0.0))
         final = yield from self._resampled(assessment, _SAMPLING * target, spare)
         self._study.report(
@@ -255,6 +257,12 @@ class Estimator:
             f"The surrogate is good enough, but {_FINAL_POINTS[1]} points on it only reach a "
             f"coefficient of variation of {final.variation:.2%}. Ask for less.",
         )
+
+    def _unseen(self, system: SystemSurrogate) -> float:
+        """The least error that is claimed, as a share of the target: small modes go unseen."""
+        has_shapes = system.is_flexible or len(system.parts) > len(system.surrogates)
+        share = _UNSEEN_SHAPES * has_shapes + _UNSEEN_PER_CHECK * suspicion(self._study)
+        return min(share, _SURROGATE)
 
     def _resampled(
         self, assessment: Assessment, variation: float, enough: float

@@ -5,7 +5,7 @@ from otak.benchmark import structures
 from otak.benchmark.generator import generated
 from otak.benchmark.runner import Options, Row, configured, run_once, summarise, table
 
-_UNTUNED = 2000  # the generator's seeds below this one have served for tuning
+_UNTUNED = 3000  # the generator's seeds below this one have served for tuning
 _STRUCTURES = "twoModes mixedUnits beamColumn resonance slippingJoint"
 
 
