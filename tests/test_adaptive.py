@@ -1,11 +1,14 @@
+import traceback
+
 import numpy as np
 import openturns as ot
 import pytest
 from helpers import assert_holds, configure, generator, make_event, solve
-from scipy.optimize import approx_fprime
+from scipy.optimize import approx_fprime, lsq_linear
 from scipy.stats import norm
 
 import otak
+from otak.surrogates.descent import descend
 from otak.surrogates.forms import Evidence, Form, Parameters
 
 CASES = """fourBranches oscillator truss wideRange narrowTongue jump corner twins deep dependent
@@ -47,6 +50,7 @@ def test_a_users_kriging_replaces_the_choice_of_form():
         Form(1.5, "safe side", noisy=True),
         Form(np.inf, "both sides", 0, True, 1),
         Form(warp="pole"),
+        Form(warp="peak"),
     ],
 )
 def test_the_gradient_of_the_evidence(form):
@@ -58,6 +62,31 @@ def test_the_gradient_of_the_evidence(form):
     point = evidence._pack(start)[0]
     numeric = approx_fprime(point, lambda x: evidence._objective(x)[0], 1e-6)
     assert evidence._objective(point)[1] == pytest.approx(numeric, rel=1e-3, abs=1e-3)
+
+
+def test_the_descent_ends_at_the_least_cost_in_its_box():
+    root, aim = generator().standard_normal((8, 4)), np.array([3.0, -2.0, 0.3, 0.0])
+    cost, x = descend(
+        lambda x: (np.sum((gap := root @ (x - aim)) ** 2), 2 * gap @ root),
+        np.zeros(4),
+        [(-1.0, 1.0)] * 4,
+        least_gain=1e-9,
+    )
+    exact = lsq_linear(root, root @ aim, (-1, 1))
+    assert cost == pytest.approx(2 * exact.cost, rel=0.01) and np.abs(x).max() <= 1
+
+
+def test_a_long_step_gives_way_to_the_callback_and_is_taken_up_again(monkeypatch):
+    monkeypatch.setattr("otak._pauses._SHORT_STEP", -1.0)
+    algorithm, x = otak.AdaptiveReliability(make_event("3 - u1")), ot.Normal(2).getSample(30)
+    algorithm.setInitialDesign(x, 3 - np.array(x)[:, 0])
+    # It only speaks from inside a fit or a weighing.
+    algorithm.setStopCallback(lambda: any(f.name == "assess" for f in traceback.extract_stack()))
+    algorithm.run()
+    result = algorithm.getResult()
+    assert "callback" in result.getStatusMessage() and result.getCallsNumber() == 0
+    configure(algorithm, StopCallback=lambda: False).run()
+    assert_holds(algorithm.getResult(), norm.sf(3))
 
 
 def test_verify_agrees_with_a_good_surrogate():

@@ -129,9 +129,12 @@ def test_a_stray_value_is_named_and_kept_out(method):
     assert_holds(result, norm.sf(2))
 
 
-def test_ctrl_c_leaves_a_result_and_a_whole_journal(tmp_path):
+@pytest.mark.parametrize(
+    "signal", [KeyboardInterrupt(), RuntimeError("Interruption in OT::Sample")]
+)
+def test_ctrl_c_leaves_a_result_and_a_whole_journal(tmp_path, signal):
     def interrupt():
-        raise KeyboardInterrupt
+        raise signal
 
     log = []
     algorithm = otak.AdaptiveReliability(point_wise(log, interrupt, at=7))

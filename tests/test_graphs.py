@@ -87,7 +87,7 @@ def test_a_run_without_an_estimate_says_why(name):
 
 
 def test_a_run_without_failure_still_shows_its_calls():
-    safe = solve(otak.AKMCS, make_event("8 - u1"), PopulationSize=1000)
+    safe = solve(otak.AKMCS, make_event("20 - u1"), PopulationSize=1000)
     assert len(drawn(safe.drawLimitState(), "safe calls")) == safe.getCallsNumber()
     assert drawn(safe.drawConvergence(), "95 % interval")[:, 1].min() > 0
     with pytest.raises(RuntimeError, match="no failing point"):

@@ -86,6 +86,15 @@ def test_the_journal_of_a_probability_is_used_by_ask_and_tell_and_retraced(tmp_p
     assert again.getQuantile() == first.getQuantile()
 
 
+def test_of_too_many_calls_those_near_the_quantile_are_kept():
+    x = np.array(ot.Normal(2).getSample(3000))
+    algorithm = otak.AdaptiveQuantile(output(Counted(growth).function), 0.01, True)
+    algorithm.setInitialDesign(x, growth(*x.T))
+    configure(algorithm, MaximumCallsNumber=0, Surrogate=otak.Kriging()).run()
+    learnt = algorithm.getResult().getGaussianProcessResult().getInputSample()
+    assert np.median(growth(*np.transpose(learnt))) > GROWTH.computeQuantile(0.8)[0]
+
+
 def test_failed_calls_widen_the_interval():
     model = Counted(lambda a, b: np.where(b > 2.2, np.nan, a)).function
     met = {"InitialDesign": [[0.0, 2.5]], "InitialDesignSize": 6, "FailedCallPolicy": "skip"}

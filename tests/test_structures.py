@@ -3,8 +3,9 @@
 import pickle
 
 import numpy as np
+import openturns as ot
 import pytest
-from helpers import Counted, assert_holds, generator, make_event, solve
+from helpers import NODES, WEIGHTS, Counted, assert_holds, generator, make_event, solve
 from openturns.viewer import View
 from scipy.stats import multivariate_normal, norm
 
@@ -14,6 +15,7 @@ from otak.benchmark.generator import generated
 from otak.safeguards.half_spaces import Suspects
 from otak.surrogates.bounds import positive
 from otak.surrogates.rational import RationalFit
+from otak.surrogates.warps import Warp
 
 # With 32 challenges, a flat mode is missed once in a thousand runs.
 SURE = {"ChallengesNumber": 32}
@@ -96,6 +98,36 @@ def test_the_denominator_of_a_pole_is_recovered():
     for _ in range(5):
         process = fit(u, g, True, 3.0)
     assert process.slope == pytest.approx([-0.3, 0, 0], abs=0.01)
+
+
+def test_a_resonance_is_a_parabola_under_its_warp():
+    x = np.linspace(-1, 1, 9)
+    g = 20 - 1 / np.hypot(x, 0.03)
+    warp = Warp("peak", 20.0)
+    assert np.polyval(np.polyfit(x, warp(g), 2), x) == pytest.approx(warp(g))
+    assert warp.inverse(warp(g)) == pytest.approx(g)
+
+
+def test_a_product_of_positive_inputs_is_learnt_as_a_plane():
+    inputs = ot.JointDistribution([ot.Gamma(k, 1.0) for k in (20.0, 30.0, 40.0)])
+    result = solve(otak.AdaptiveReliability, make_event("45 - u1 * u2 / u3", inputs))
+    x = [35.0, 15.0, 60.0]  # far from any call on the limit state
+    assert result.getMetaModel()(x)[0] == pytest.approx(45 - 35 * 15 / 60, rel=0.01)
+
+
+def test_a_jump_that_follows_the_response():
+    response = "(u1 + u2 + u3 + u4) / 2 + 0.2 * sin(u1 - u2)"
+    result = solve(
+        otak.AdaptiveReliability, make_event(f"5 - ({response}) - 3 * ({response} > 3)", 4)
+    )
+    assert_holds(result, np.average(norm.sf(3 - 0.2 * np.sin(2**0.5 * NODES)), weights=WEIGHTS))
+    twin, x = pickle.loads(pickle.dumps(result)), [[1.4] * 4, [1.6] * 4]
+    assert np.ravel(twin.getMetaModel()(x)) == pytest.approx([2.2, -1.2], abs=0.1)
+
+
+@pytest.mark.parametrize(("dimension", "number"), [(2, 18), (20, 30), (100, 32)])
+def test_the_challenges_grow_with_the_inputs(dimension, number):
+    assert otak.AdaptiveReliability(make_event("u1", dimension)).getChallengesNumber() == number
 
 
 @pytest.mark.slow

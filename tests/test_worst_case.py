@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import openturns as ot
 import pytest
-from helpers import Counted, assert_holds, configure, generator, solve
+from helpers import Counted, assert_holds, configure, generator, make_event, solve
 from openturns.viewer import View
 from scipy.stats import norm
 
@@ -177,6 +177,15 @@ def test_a_model_that_cannot_be_learnt_is_sampled_and_beats_subset_simulation():
     assert "WorstCaseEvent" in result.getStatusMessage() and not result.getHasConverged()
     assert result.getProbabilityConfidenceInterval(0.9999).contains([case.probability])
     assert result.getCoefficientOfVariation() < 0.3  # that of subset simulation is above 0.4
+
+
+@pytest.mark.slow
+def test_where_no_surrogate_guides_subset_simulation_takes_over():
+    """Plain sampling would see three failures, for a coefficient of variation of 0.6."""
+    model = Counted(lambda *u: 3 - np.sin(3 * np.array(u)).sum(axis=0) / 10**0.5, 20)
+    result = solve(METHOD, make_event(model.function, 20), BlockSize=50, MaximumCallsNumber=3000)
+    assert np.sum(np.array(result.getOutputSample()) <= 0) > 20
+    assert result.getProbabilityConfidenceInterval(0.9999).contains([1.1e-3])  # of 1e6 points
 
 
 def test_subset_simulation_is_unbiased_and_knows_its_error():

@@ -25,7 +25,6 @@ from otak.results import storage, unversioned
 from otak.results.html import algorithm_html
 from otak.results.record import Record
 from otak.results.result import ReliabilityResult
-from otak.safeguards.search import usual_challenges
 
 _MOST_INPUTS = 500  # the surrogates are made for 100; beyond this, one step takes minutes
 
@@ -53,7 +52,7 @@ class Algorithm(SimulationMethods):
         self._assemble(problem, {})
 
     def _assemble(self, problem: Problem, given: dict[str, Any]) -> None:
-        self._dimension, self._challenges = problem.space.dimension, usual_challenges(problem)
+        self._posed, self._dimension = problem, problem.space.dimension  # for the defaults
         self._settings = Settings(self._defaults)
         self._settings.given.update(given)
         self._loop = self._loop_class(problem, self._settings, self._learn)

@@ -145,7 +145,10 @@ def _skipped(study: Study, survey: _Survey, converged: bool) -> tuple[Estimate, 
     estimate, small = _widened(study.estimate, below, above, study.settings.target)
     words = f" A probability of {below + above:.2g} may hide there, and widens the interval."
     if not small:
-        words += ' Mend the model there, or use setFailedCallPolicy("failure").'
+        words += (
+            " Mend the model there. For a probability or a whole curve, setFailedCallPolicy("
+            '"failure") counts that region as failed.'
+        )
     return estimate, converged and small, words
 
 

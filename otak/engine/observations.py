@@ -20,12 +20,19 @@ _TIE_SHIFT = 1e-3  # of a typical margin: enough to give a lone tie its side
 
 
 class Observations:
-    """Standard points `u` with their outputs `y`, and the `bad` ones that have no usable output."""
+    """Standard points `u` with their outputs `y`, and the `bad` ones that have no usable output.
+
+    Of too many, those are kept that lie near the limits of the problem in `focus` on their outputs.
+    """
 
     def __init__(
-        self, problem: Problem, model: int, standard: Callable[[list[Call]], Array]
+        self,
+        problem: Problem,
+        model: int,
+        standard: Callable[[list[Call]], Array],
+        focus: Callable[[Array], Problem],
     ) -> None:
-        self._problem, self._model, self._standard = problem, model, standard
+        self._problem, self._model, self._standard, self._focus = problem, model, standard, focus
         self._read = 0
         self._failed: list[Call] = []
         self._calls: list[Call] = []
@@ -92,8 +99,8 @@ class Observations:
     def _that_matter(self, u: Array, y: Array) -> Array:
         """A fifth spread over all the points; the rest spread along each side of each limit."""
         chosen, pools = farthest(u, u[:0], int(_SPREAD_SHARE * KEPT_OF_MANY)), []
-        for limit in self._problem.limits:
-            if (read := self._problem.components[limit.component]).model == self._model:
+        for limit in (problem := self._focus(y)).limits:
+            if (read := problem.components[limit.component]).model == self._model:
                 gap = read.margin_of(y) - limit.offset
                 for side in (np.flatnonzero(gap <= 0), np.flatnonzero(gap > 0)):
                     pools.append(side[np.argsort(np.abs(gap[side]))[:KEPT_OF_MANY]])

@@ -93,8 +93,12 @@ class Study:
         self._standard: dict[bytes, Array] = {}
         self._physical: dict[bytes, Array] = {}
         self._observations = [
-            Observations(problem, model, self.standard) for model in range(len(problem.models))
+            Observations(problem, model, self.standard, self._focus)
+            for model in range(len(problem.models))
         ]
+
+    def _focus(self, outputs: Array) -> Problem:
+        return self.problem
 
     @property
     def batch_size(self) -> int:

@@ -43,7 +43,7 @@ def usual_challenges(problem: Problem) -> int:
     """More with many inputs, where modes bend more; unless the outputs are all given apart."""
     if all(component.envelope for component in problem.components):
         return _CHALLENGES
-    return int(np.clip(_PER_INPUT * problem.space.dimension, _CHALLENGES, _MOST_CHALLENGES))
+    return min(max(int(_PER_INPUT * problem.space.dimension), _CHALLENGES), _MOST_CHALLENGES)
 
 
 class Search:

@@ -12,6 +12,7 @@ from otak.engine.study import Request, Steps, Study
 from otak.engine.system import SystemAlgorithm
 from otak.results.result import ReliabilityResult
 from otak.safeguards import Safeguards
+from otak.safeguards.search import usual_challenges
 from otak.sampling.designs import shell_design
 
 
@@ -79,7 +80,7 @@ class AdaptiveReliability(SystemAlgorithm):
         return {
             "InitialDesignSize": self._dimension + 3,
             "MaximumCoefficientOfVariation": 0.03,
-            "ChallengesNumber": self._challenges,
+            "ChallengesNumber": usual_challenges(self._posed),
         }
 
     def _learn(self, study: Study) -> Steps:

@@ -73,8 +73,11 @@ def sample_directly(study: Study) -> Steps:
         yield Request()
         size = int(np.clip(_ROUND * len(study.data()[1]), *_ROUNDS))
         plan = guide.plan(study.batch_size * math.ceil(size / study.batch_size))
-        if len(rounds) == _TRIAL_ROUNDS and plan.variation > subset_variation(plan.probability):
-            return (yield from _subset(study, guide, plan.probability))
+        left = study.settings["MaximumCallsNumber"] - study.ledger.paid
+        if len(rounds) >= _TRIAL_ROUNDS and left >= sum(len(part.sample) for part in rounds):
+            probability = (kept := _kept_promise(rounds[-_TRIAL_ROUNDS:])) * plan.probability
+            if plan.variation > math.sqrt(kept) * subset_variation(probability):
+                return (yield from _subset(study, guide, probability))
         margins = yield from guide.call(plan.sample.u)
         rounds.append(replace(plan, margins=margins))
         estimate = _joined(rounds, guide)
@@ -88,15 +91,23 @@ def sample_directly(study: Study) -> Steps:
 class _Round:
     """Each point's weight is that of a sample of one. `pooled` are those of the pool it is from.
 
-    `probability` and the `variation` of one call are what the guide expects. `margins` are NaN
-    where the budget has cut the round short.
+    `probability`, the `variation` of one call and each point's `chances` to fail are what the
+    guide expects. `margins` are NaN where the budget has cut the round short.
     """
 
     sample: Population
     pooled: Array
     probability: float
     variation: float
+    chances: Array
     margins: Array
+
+
+def _kept_promise(rounds: list[_Round]) -> float:
+    """The share of the failures foreseen that have come: a guide can flatter itself."""
+    seen = sum(np.sum(part.margins <= 0) for part in rounds)
+    foreseen = sum(part.chances @ ~np.isnan(part.margins) for part in rounds)
+    return min((seen + 1) / (foreseen + 1), 1.0)
 
 
 class _Guide:
@@ -135,12 +146,14 @@ class _Guide:
         guided = pool.weights * np.sqrt(ndtr(-means / error))
         chances = (1 - _DEFENSIVE) * guided / (guided.sum() or 1.0) + _DEFENSIVE / len(pool)
         rows = study.rng.choice(len(pool), size, p=(chances := chances / chances.sum()))
-        stakes = pool.weights * ndtr(-means / self._error)
+        stakes = pool.weights * (failing := ndtr(-means / self._error))
         probability = float(stakes.sum()) + np.finfo(float).tiny ** 0.25
         square = stakes @ (pool.weights / chances) / probability**2
         sample = Population(pool.u[rows], pool.weights[rows] / chances[rows], size)
         variation = math.sqrt(max(square - 1, 0.0))
-        return _Round(sample, pool.weights[rows], probability, variation, np.empty(0))
+        return _Round(
+            sample, pool.weights[rows], probability, variation, failing[rows], np.empty(0)
+        )
 
     def call(self, u: Array) -> Generator[Request, None, Array]:
         """The margins; where calls fail the guide stands in, as any surrogate does."""

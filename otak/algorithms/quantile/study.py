@@ -48,6 +48,12 @@ class LevelStudy(Study):
             self.problem = replace(self.problem, components=(read,))
         self.problem = at_level(self.problem, level)
 
+    def _focus(self, outputs: Array) -> Problem:
+        """Before any fit, the outputs' own quantile is the best guess of the level."""
+        read = self.problem.components[0]
+        margin = np.quantile(read.margin_of(outputs), self.settings["Probability"])
+        return at_level(self.problem, float(read.response(np.array(margin))))
+
     def outputs(self) -> Array:
         return self.observations().y[:, self.problem.components[0].output]
 

@@ -1,5 +1,7 @@
 """The default method: the papers' problems, the shapes that break surrogates, and short budgets."""
 
+from dataclasses import replace
+
 import otak
 from otak import usecases
 from otak.benchmark.kin import kin
@@ -36,6 +38,8 @@ def _row(label: str, case: usecases.UseCase, published: str = "", seeds: int = 2
 
 def main(options: Options) -> None:
     rows = [_row("paper", case, published) for case, published in literature()]
+    plain = configured(otak.AdaptiveReliability, ChallengesNumber=0)
+    table([replace(row, method="unchallenged", build=plain) for row in rows], options)
     rows += [_row("shape", getattr(usecases, name)()) for name in SHAPES.split()]
     rows += [_row("kin", case, seeds=5) for case in kin()]
     summarise(table(rows, options))
