@@ -4,7 +4,7 @@ With every input at plus or minus ``beta + 1``, a call lies in a given one with 
 a fifth, whatever the number of inputs. On a sphere, that chance fades as inputs are added.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -25,18 +25,21 @@ _SHORT_OF_MODE = (0.3, 0.8)  # of a known mode's distance, beyond which a candid
 _GENTLE = 0.7  # of the push, for a model whose known modes bend round to the extreme points
 _CURVED, _MOST_BEND = 0.7, 0.15  # of the oblique modes; a radius of curvature of 3.3 at the least
 _JUST_BEYOND = 0.2  # beta: one normal at a time, for the gaps between modes in few inputs
+_BAND_STARTS, _BAND_WIDTHS = (-1.2, 0.0), (0.5, 1.5)  # standard deviations; the first, from beta
 
 
 @dataclass(frozen=True)
 class Suspects:
     """The unit `normals` of possible modes at the distance `beta`, and the `odds` of each.
 
-    A mode recedes by the square of a point's product with its row of `bends`.
+    A mode recedes by the square of a point's product with its row of `bends`. It fails between
+    the two distances in its row of `spans`.
     """
 
     normals: Array
     bends: Array
     odds: Array
+    spans: Array
     beta: float
 
     @classmethod
@@ -57,25 +60,34 @@ class Suspects:
             bends -= normals * np.sum(bends * normals, axis=1, keepdims=True)
             sizes = np.sqrt(rng.uniform(0, _MOST_BEND, (len(normals[rows]), 1)))
             bends[rows] = sizes * _units(bends[rows])
-        return cls(normals, bends, odds / odds.sum(), beta)
+        return cls(normals, bends, odds / odds.sum(), np.tile([beta, np.inf], (len(odds), 1)), beta)
+
+    def as_bands(self, rng: np.random.Generator) -> "Suspects":
+        """With safe ground beyond each. A band starts nearer, to be as likely."""
+        low, high = np.transpose([_BAND_STARTS, _BAND_WIDTHS])
+        spans = self.beta + rng.uniform(low, high, self.spans.shape).cumsum(axis=1)
+        return replace(self, spans=spans, beta=float(spans.mean()) - _JUST_BEYOND)
 
     def only(self, kept: Array) -> "Suspects":
-        return Suspects(self.normals[kept], self.bends[kept], self.odds[kept], self.beta)
+        return Suspects(
+            self.normals[kept], self.bends[kept], self.odds[kept], self.spans[kept], self.beta
+        )
 
     def _depths(self, u: Array) -> Array:
         """For each point and each suspect, the distance up to which that mode would hold it."""
         return u @ self.normals.T - (u @ self.bends.T) ** 2
 
-    def _reach(self, safe: Array) -> Array:
-        return np.max(self._depths(safe), axis=0, initial=0.0)
+    def _hold(self, u: Array) -> Array:
+        depths = self._depths(u)
+        return (self.spans[:, 0] < depths) & (depths < self.spans[:, 1])
 
     def left_by(self, safe: Array) -> "Suspects":
         """Those that the `safe` points do not refute."""
-        return self.only(self._reach(safe) <= self.beta)
+        return self.only(self._hold(safe).sum(axis=0) == 0)
 
     def unrefuted_mass(self, safe: Array, negligible: float) -> float:
         """The probability of the largest half-space left open, bar `negligible` odds."""
-        order = np.argsort(reach := self._reach(safe))
+        order = np.argsort(reach := np.max(self._depths(safe), axis=0, initial=0.0))
         rank = np.searchsorted(np.cumsum(self.odds[order]), negligible)
         return float(ndtr(-reach[order[rank]])) if rank < len(order) else 0.0
 
@@ -97,7 +109,7 @@ class Suspects:
 
         They end once they have refuted the `excess`, or with one that refutes less than `worth`.
         """
-        inside, odds = self._depths(candidates) > self.beta, self.odds
+        inside, odds = self._hold(candidates), self.odds
         chosen: list[int] = []
         while len(chosen) < count and excess > 0:
             row = int(np.argmax(chances * (gains := inside @ odds)))

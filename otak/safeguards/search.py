@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -25,6 +26,9 @@ _MODE_THAT_MATTERS = 0.1  # of the probability
 _OUTWARD_INDICES = (2.5, 4.0, 5.5, 7.0)  # where to look in turn while no failure is known
 _NEGLIGIBLE_ODDS = 0.03
 _WORTH_A_CALL = 0.1  # of the odds that may stay open: a challenge must refute that much
+# A call meets one oblique band in twenty, so those are only sought for whoever wants many
+# challenges: one more must refute this over their number, squared, which is a fifth by default.
+_BAND_WORTH = 8.0
 _PREDICTED = 0.4  # a half-space that the surrogate fails this far inside is no hidden one
 _RETREAT = 0.85  # of the push, for each challenge that the solver has not survived
 _CLEAR_OF_LOST = 1.0  # standard deviations: any nearer, the solver would fail again
@@ -145,8 +149,10 @@ class Search:
     def _challenge(
         self, system: SystemSurrogate, known: Array, beta: float, wanted: int, count: int
     ) -> Request:
-        study, request, worst = self._study, Request(), 0.0
+        """Against half-spaces up to the power `wanted`; then against bands, while that pays."""
+        study, request, missed = self._study, Request(), np.zeros(2)
         flat = self._suspects(system, known, beta)
+        bands = flat.as_bands(np.random.default_rng(study.seed))
         has_pieces = any(isinstance(surrogate, Piecewise) for surrogate in system.surrogates)
         suspects = self._suspects(system, known, beta, True) if has_pieces else flat
         wanted += min(wanted, _SUSPICION) * has_pieces
@@ -155,39 +161,57 @@ class Search:
             if len(self._components) > 1 and is_remote(study.data(component)[1]):
                 continue
             safe = np.vstack([self._safe(system, component), study.running(component)])
-            worst = max(worst, flat.left_by(safe).odds.sum())
-            left = suspects.left_by(safe).odds.sum()
+            missed = np.maximum(missed, [s.left_by(safe).odds.sum() for s in (flat, bands)])
             asked = [u for c, u in self._asked if c == component]
             tries = sum(np.abs(u).max() > beta or np.linalg.norm(u) > 2 * beta for u in asked)
             # Between many known modes, each challenge refutes only a sliver.
-            tries = max(tries, self._between[component])
-            if left <= allowed or tries >= _MOST_TRIES * wanted:
+            if max(tries, self._between[component]) >= _MOST_TRIES * wanted:
                 continue
-            targets = self._suspects(system, known, beta, has_pieces, fresh=True).left_by(safe)
-            if not len(targets.odds):
-                continue
-            ended = [u for u in asked if not study.is_running(u, component)]
-            lost = [u for u in ended if np.isnan(margin_at(study, component, u))]
-            push = (beta + PUSH) * _RETREAT ** len(lost)
-            # With atoms, a call refutes no more than the point that it stands for.
-            u = study.problem.space.snap(targets.candidates(known, safe, push, study.rng))
-            chances = 1 - system.chance(*system.predict(u))
-            usable = (chances > 0.5) & study.is_new(u, component)
-            for point in lost:
-                usable &= np.linalg.norm(u - point, axis=1) > _CLEAR_OF_LOST
-            found = targets.best(
-                u, chances * usable, count, left - allowed, _WORTH_A_CALL * allowed
-            )
+            found, aim = known[:0], partial(self._aimed, system, component, known, safe, count)
+            if (excess := suspects.left_by(safe).odds.sum() - allowed) > 0:
+                targets = self._suspects(system, known, beta, has_pieces, fresh=True)
+                found = aim(targets, beta + PUSH, excess, _WORTH_A_CALL * allowed)
+            if len(known) and not len(found):
+                targets = self._suspects(system, known, beta, fresh=True).as_bands(study.rng)
+                found = aim(targets, targets.beta, 1.0, (_BAND_WORTH / max(wanted, 1)) ** 2)
             if len(found):
                 self._asked += [(component, point) for point in found]
                 self._between[component] += len(found) * bool(len(known))
                 request += Request(found, component)
         if len(known):
+            chances = np.minimum(100 * (1 - missed), 99).astype(int)
             study.notes["search"] = (
                 f"A hidden, flat failure mode with {_MODE_THAT_MATTERS:.0%} of this probability "
-                f"would have been met with a chance of {min(int(100 * (1 - worst)), 99)} %."
+                f"would have been met with a chance of {chances[0]} %; if it were a thin band "
+                f"with safe ground beyond, of {chances[1]} %."
             )
         return replace(request, optional=True)
+
+    def _aimed(
+        self,
+        system: SystemSurrogate,
+        component: int,
+        known: Array,
+        safe: Array,
+        count: int,
+        targets: Suspects,
+        push: float,
+        excess: float,
+        worth: float,
+    ) -> Array:
+        """The challenges that refute the most `targets`, clear of where the solver has failed."""
+        study, targets = self._study, targets.left_by(safe)
+        if targets.odds.sum() <= worth:
+            return known[:0]
+        ended = [u for c, u in self._asked if c == component and not study.is_running(u, c)]
+        lost = [u for u in ended if np.isnan(margin_at(study, component, u))]
+        u = targets.candidates(known, safe, push * _RETREAT ** len(lost), study.rng)
+        u = study.problem.space.snap(u)  # a call refutes no more than the atom that it stands for
+        chances = 1 - system.chance(*system.predict(u))
+        usable = (chances > 0.5) & study.is_new(u, component)
+        for point in lost:
+            usable &= np.linalg.norm(u - point, axis=1) > _CLEAR_OF_LOST
+        return targets.best(u, chances * usable, count, excess, worth)
 
 
 def _lost_challenges(study: Study) -> list[tuple[int, Array]]:

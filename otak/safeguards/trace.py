@@ -8,11 +8,13 @@ from otak._types import Array
 from otak.engine.study import Request, Study
 from otak.learning.system_surrogate import SystemSurrogate
 from otak.safeguards.audit import margin_at
+from otak.surrogates.lattice import lattice_step
 from otak.surrogates.outputs import WorstCase
 from otak.surrogates.pieces import Piecewise
 from otak.surrogates.surrogate import Surrogate, slopes
 
-_STEP = 0.3  # standard deviations: short enough to stay in the mode, long enough for a solver
+# Standard deviations: short enough to stay in a thin band; and long enough for a rounded output.
+_SHORT_STEP, _STEP = 0.04, 0.3
 _IN_KNOWN_MODE = 0.8  # of a mode's distance: a failure that far along it is no news
 _BEYOND = 0.3  # standard deviations past the least mode that matters
 _FORESEEN = 3.0  # standard deviations
@@ -33,6 +35,7 @@ class Trace:
         self._planes: list[tuple[Array, float]] = []
         self._probes: dict[bytes, tuple[Array, float]] = {}
         self._traced: dict[bytes, tuple[int, Array]] = {}
+        self._steps: dict[bytes, float] = {}
         self._done: set[bytes] = set()
         self._tests = 0
 
@@ -57,7 +60,7 @@ class Trace:
                 request = self._trace(owner, point, beta)
             elif component is None:
                 request = self._hinted(system, owner, point, piece, beta) if piece else request
-            elif not self._is_explained(system, component, point, known):
+            elif not self._is_explained(system, component, point, known, piece is not None):
                 request = self._probe(system.surrogates[component], component, point, beta)
             if request:
                 return request
@@ -84,7 +87,8 @@ class Trace:
             is_young = isinstance(surrogate, Piecewise) and surrogate.is_young_at(point)
             if study.dimension <= _CHEAP_TRACE or is_young or not slope.any():
                 return self._trace(component, point, beta)
-            probe = point - np.copysign(1, level) * slope / np.linalg.norm(slope)
+            way = -1 if _is_sheer(surrogate, point) else -np.copysign(1, level)
+            probe = point + way * slope / np.linalg.norm(slope)
             rise = np.diff(surrogate.mean(np.array([point, probe])))
             reached = surrogate.unwarp(surrogate.warp(np.array([level])) + rise)[0]
             self._probes[key] = probe, reached - level
@@ -101,7 +105,10 @@ class Trace:
         if key not in self._traced and len(self._traced) >= _MOST_TRACES:
             return Request()
         self._traced[key] = component, point
-        around = point - _STEP * np.diag(np.where(point > 0, 1.0, -1.0))
+        step = self._steps.setdefault(
+            key, _STEP if lattice_step(study.data(component)[1]) else _SHORT_STEP
+        )
+        around = point - step * np.diag(np.where(point > 0, 1.0, -1.0))
         if (new := study.is_new(around, component)).any():
             return Request(around[new], component, optional=True)
         if any(study.is_running(u, component) for u in around):
@@ -119,7 +126,10 @@ class Trace:
         normal = slope / np.linalg.norm(slope) * (-1 if (level <= 0) == (failed is not None) else 1)
         test = (beta + _BEYOND) * normal[None]
         if failed is not None:
-            self._planes.append((normal, _IN_KNOWN_MODE * normal @ point))
+            # On the far side of a band the slope is reversed, and farther out may be safe again.
+            normal *= np.copysign(1, reach := normal @ point)
+            test = min(beta + _BEYOND, abs(reach)) * normal[None]
+            self._planes.append((normal, _IN_KNOWN_MODE * abs(reach)))
         elif np.linalg.norm(self._study.data(component)[0] - test, axis=1).min() < _TESTED:
             return Request()
         self._tests += 1
@@ -136,7 +146,7 @@ class Trace:
         return None
 
     def _is_explained(
-        self, system: SystemSurrogate, component: int, point: Array, known: Array
+        self, system: SystemSurrogate, component: int, point: Array, known: Array, is_lead: bool
     ) -> bool:
         if self._study.problem.is_system and system.margin(point[None])[0] > 0:
             return True  # one member of an intersection
@@ -147,5 +157,14 @@ class Trace:
             row = np.argmin(np.linalg.norm(self._study.data(component)[0] - point, axis=1))
             if abs(cast(WorstCase, surrogate).errors[row]) < _FORESEEN:
                 return True
+        if any(normal @ point >= reach for normal, reach in self._planes):
+            return True
         in_known = known @ point >= _IN_KNOWN_MODE * np.sum(known**2, axis=1)
-        return in_known.any() or any(normal @ point >= reach for normal, reach in self._planes)
+        return in_known.any() and not (is_lead and _is_sheer(surrogate, point))
+
+
+def _is_sheer(surrogate: Surrogate, point: Array) -> bool:
+    """Whether the piece there has only shown where it fails, which may be a thin band."""
+    if not isinstance(surrogate, Piecewise) or surrogate.sign < 0:
+        return False
+    return (label := surrogate.label_at(point)) >= 0 and surrogate.is_sheer(label)

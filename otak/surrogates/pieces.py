@@ -53,7 +53,7 @@ class Piecewise(Surrogate):
     @property
     def is_flexible(self) -> bool:
         """A piece that only shows where it fails may hide another, just outside its border."""
-        return any(self._is_sheer(label) for label in range(len(self.smooth)))
+        return any(self.is_sheer(label) for label in range(len(self.smooth)))
 
     def gate(self, first: int, fails_below: bool) -> Gate | int:
         union = (self.sign > 0) == fails_below
@@ -62,14 +62,14 @@ class Piecewise(Surrogate):
         for index, region in enumerate(self.regions, first):
             if region is None:
                 members.append(index)
-            elif self._is_sheer(index - first):
+            elif self.is_sheer(index - first):
                 members.append(next(borders))
             else:
                 members.append(Gate(not union, (index, next(borders))))
         return joined(union, members)
 
-    def _is_sheer(self, label: int) -> bool:
-        """Whether a cliff has always crossed the limit: its values then decide nothing."""
+    def is_sheer(self, label: int) -> bool:
+        """Whether a piece has always crossed the limit: a cliff's values then decide nothing."""
         return bool(np.all(self.sign * self.values[self.labels == label] <= 0))
 
     def _rows(self, values: Sequence[Array]) -> Array:
@@ -78,7 +78,7 @@ class Piecewise(Surrogate):
         for label, (process, region) in enumerate(zip(self.smooth, self.regions, strict=True)):
             rows.append(row := self.sign * process.unwarp(values[label]))
             if region is not None:
-                if self._is_sheer(label):
+                if self.is_sheer(label):
                     np.minimum(row, np.max(self.sign * self.values[self.labels == label]), out=row)
                 row[self.sign * next(borders) > 0] = np.inf
         return np.array(rows)

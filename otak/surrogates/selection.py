@@ -5,18 +5,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from otak._pauses import checkpoint
 from otak._types import Array
 from otak.surrogates.compiled import MATERN_32, MATERN_52, SQUARED_EXPONENTIAL
 from otak.surrogates.forms import Evidence, Features, Form, Parameters, WarpedProcess, typical_scale
 from otak.surrogates.surrogate import slopes
-from otak.surrogates.warps import WARPS
+from otak.surrogates.warps import WARPS, Warp
 
 SCALE_COST = np.log(50.0)
 """Of a margin's size, which is log-uniform over ten decades and of either sign."""
 
 _OFFSET_COST = np.log(10.0)  # of its constant, which is free over ten times that size
+_CROWDING = 1.0  # for each call: more than a warp gains on the bulk, less than on a true pole
 _MOST_RIDGES = 3
 _MOST_RIVALS, _RIVALS_WITHIN = 3, 6.0  # in log evidence
 _MANY_INPUTS = 12  # beyond, the search starts from one scale for all
@@ -36,6 +38,17 @@ class _Fit:
     cost: float
     form: Form
     parameters: Parameters
+
+
+def _crowding(process: WarpedProcess) -> float:
+    """The charge on a warp whose bound lies within the process's error of the limit.
+
+    Such a warp can suit the bulk of a rough model, and still cannot tell failure from safety: the
+    calls that it then asks for are all safe, and confirm it.
+    """
+    g, sds = process.design[1], process.leave_one_out()[1][process.bounds :]
+    error = np.median(sds[g <= np.median(g)]) + np.finfo(float).tiny
+    return _CROWDING * len(g) * float(ndtr(-process.warping.bound / error))
 
 
 class FormSelection:
@@ -117,7 +130,9 @@ class FormSelection:
 
     def _tune(self, form: Form, start: Parameters, steps: int) -> _Fit:
         checkpoint()
-        cost, parameters = self._evidence(form).maximise(start, steps)
+        cost, parameters = (evidence := self._evidence(form)).maximise(start, steps)
+        if np.isfinite(cost) and np.isfinite(Warp(form.warp).bound):
+            cost += _crowding(evidence.process(parameters))
         return _Fit(cost, form, parameters)
 
     def _process(self, fit: _Fit) -> WarpedProcess:

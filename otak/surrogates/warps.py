@@ -46,6 +46,11 @@ class Warp:
     def _signed(self) -> float:
         return -self.knee if self.kind in _BOUNDED_ABOVE else self.knee
 
+    @property
+    def bound(self) -> float:
+        """How far from 0 its values end."""
+        return self.knee / _ORDERS[self.kind] if self.kind in _ORDERS else np.inf
+
     def _room(self, g: Array) -> Array:
         return np.maximum(g / self._signed, _EDGE - 1)
 
