@@ -41,6 +41,13 @@ def test_a_hidden_mode_is_found_whatever_its_units(scale):
     assert twin.getGaussianProcessResult().getInputSample().getSize() == result.getCallsNumber()
 
 
+@pytest.mark.parametrize("band", ["(u2 - 3.2)^2 - 0.16", "abs(u2 - 3.2) - 0.4"])
+def test_many_challenges_find_a_thin_band_that_only_shows_where_it_fails(band):
+    event = make_event(f"min(3 - u1, 1e6 * ({band}))", 3)
+    result = solve(otak.AdaptiveReliability, event, ChallengesNumber=100, MaximumCallsNumber=150)
+    assert_holds(result, 1 - norm.cdf(3) * (norm.cdf(2.8) + norm.sf(3.6)))
+
+
 def test_without_challenges_it_is_missed_and_the_status_says_so():
     result = solve(otak.AdaptiveReliability, hidden(1e3), ChallengesNumber=0)
     assert result.getCallsNumber() < 20 or result.getProbabilityEstimate() > 0.8 * EITHER

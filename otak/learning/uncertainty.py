@@ -158,7 +158,9 @@ class Uncertainty:
         else:
             u = np.vstack([point - surrogate.sign * np.outer(_SHIFTS, slope), *towards])
             u = np.vstack([point, surrogate.within_reach(label, u)])
-            chances = np.append(0.0, surrogate.chance_to_show(label, u[1:]) ** _CAUTION)
+            # Once the form is known, a call that only settles the sign there is worth as much.
+            bound = _ANY_CALL * (not surrogate.is_young(label))
+            chances = np.append(bound, surrogate.chance_to_show(label, u[1:]) ** _CAUTION)
         links, sd = correlation(process, u)
         news = np.where(sd**2 > _EXPLAINED * sd[0] ** 2, 1.0, _ANY_CALL)
         return u[np.argmax((links[0] ** 2 + _ANY_CALL) * chances * news)]

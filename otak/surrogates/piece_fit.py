@@ -31,7 +31,7 @@ _SLOPE_CALLS, _SLOPE_STEP = 5, 0.25
 # rare failure. Its deviation is capped at a shift of its border by this, over the reliability
 # index, which still leaves its probability in doubt by a factor of e^2. The search has the rest.
 _REACH = 2.0
-_RARE, _BULK = 3.0, 0.25  # from this index on, nor at more than this share of its margin at 0
+_RARE, _BULK = 2.0, 0.25  # from this index on, nor at more than this share of its margin at 0
 _MOST_MISSES = 8  # calls, over the dimension, that miss a new piece before it is capped too
 
 
