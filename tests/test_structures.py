@@ -44,7 +44,7 @@ def test_a_hidden_mode_is_found_whatever_its_units(scale):
 @pytest.mark.parametrize("band", ["(u2 - 3.2)^2 - 0.16", "abs(u2 - 3.2) - 0.4"])
 def test_many_challenges_find_a_thin_band_that_only_shows_where_it_fails(band):
     event = make_event(f"min(3 - u1, 1e6 * ({band}))", 3)
-    result = solve(otak.AdaptiveReliability, event, ChallengesNumber=100, MaximumCallsNumber=150)
+    result = solve(otak.AdaptiveReliability, event, ChallengesNumber=70, MaximumCallsNumber=150)
     assert_holds(result, 1 - norm.cdf(3) * (norm.cdf(2.8) + norm.sf(3.6)))
 
 

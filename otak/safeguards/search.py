@@ -26,9 +26,9 @@ _MODE_THAT_MATTERS = 0.1  # of the probability
 _OUTWARD_INDICES = (2.5, 4.0, 5.5, 7.0)  # where to look in turn while no failure is known
 _NEGLIGIBLE_ODDS = 0.03
 _WORTH_A_CALL = 0.1  # of the odds that may stay open: a challenge must refute that much
-# A call meets one oblique band in twenty, so those are only sought for whoever wants many
-# challenges: one more must refute this over their number, squared, which is a fifth by default.
-_BAND_WORTH = 8.0
+# A call against bands must refute this over the challenges wanted, squared. By default that is a
+# tenth: three or four such calls double the chance to meet a band, and the next ones add little.
+_BAND_WORTH = 5.7
 _PREDICTED = 0.4  # a half-space that the surrogate fails this far inside is no hidden one
 _RETREAT = 0.85  # of the push, for each challenge that the solver has not survived
 _CLEAR_OF_LOST = 1.0  # standard deviations: any nearer, the solver would fail again
@@ -155,6 +155,7 @@ class Search:
         bands = flat.as_bands(np.random.default_rng(study.seed))
         has_pieces = any(isinstance(surrogate, Piecewise) for surrogate in system.surrogates)
         suspects = self._suspects(system, known, beta, True) if has_pieces else flat
+        band_worth = (_BAND_WORTH / max(wanted, 1)) ** 2
         wanted += min(wanted, _SUSPICION) * has_pieces
         allowed = _MISSED**wanted
         for component in self._components:
@@ -171,9 +172,10 @@ class Search:
             if (excess := suspects.left_by(safe).odds.sum() - allowed) > 0:
                 targets = self._suspects(system, known, beta, has_pieces, fresh=True)
                 found = aim(targets, beta + PUSH, excess, _WORTH_A_CALL * allowed)
-            if len(known) and not len(found):
+            # Among outputs that are all given apart, none hides the slopes of another's band.
+            if len(known) and not len(found) and not study.problem.components[component].envelope:
                 targets = self._suspects(system, known, beta, fresh=True).as_bands(study.rng)
-                found = aim(targets, targets.beta, 1.0, (_BAND_WORTH / max(wanted, 1)) ** 2)
+                found = aim(targets, targets.beta, 1.0, band_worth)
             if len(found):
                 self._asked += [(component, point) for point in found]
                 self._between[component] += len(found) * bool(len(known))

@@ -7,7 +7,7 @@ from otak.benchmark.generator import generated
 from otak.benchmark.kin import kin
 from otak.benchmark.runner import Options, Row, configured, run_once, summarise, table
 
-_UNTUNED = 4000  # the generator's seeds below this one have served for tuning
+_UNTUNED = 5000  # the generator's seeds below this one have served for tuning
 _STRUCTURES = "twoModes mixedUnits beamColumn resonance slippingJoint"
 
 
