@@ -1,7 +1,12 @@
+import os
+
 import pytest
 from helpers import set_seed
 
 import otak
+
+# The workers inherit this: with a thread for each core, they would only slow each other down.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

@@ -64,6 +64,8 @@ class Suspects:
 
     def as_bands(self, rng: np.random.Generator) -> "Suspects":
         """With safe ground beyond each. A band starts nearer, to be as likely."""
+        if not len(self.odds):
+            return self
         low, high = np.transpose([_BAND_STARTS, _BAND_WIDTHS])
         spans = self.beta + rng.uniform(low, high, self.spans.shape).cumsum(axis=1)
         return replace(self, spans=spans, beta=float(spans.mean()) - _JUST_BEYOND)
