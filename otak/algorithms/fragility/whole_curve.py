@@ -1,5 +1,6 @@
 """The nodes of a whole curve."""
 
+from collections.abc import Generator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,12 +10,13 @@ from scipy.special import ndtr
 from otak.algorithms.fragility.nodes import SAME_TEST, UNDER_FLOOR, Node
 from otak.algorithms.fragility.plan import FINEST, SAME_PLACE, Plan
 from otak.algorithms.fragility.section import NEAR
-from otak.engine.study import Steps
+from otak.engine.study import Request, Steps
 from otak.problem.sweep import END
 from otak.results.curve import Curve, score
 from otak.results.estimate import Estimate
 
-_SKETCH_TURNS = 12  # a node that is still unknown by then gains no more from the others' calls
+_FIRST_TURNS = 3  # before the probes, which need some idea of where failure lies
+_MORE_TURNS = 9  # a node that is still unknown by then gains no more from the others' calls
 _INTERPOLATION = 0.5  # of the target coefficient of variation: the error allowed between nodes
 _SCAN_GROWTH = 1.3  # of the calls, between two scans for peaks before the last
 # Failure that is likelier than the first has no distinct modes, and is costly to test: it only is
@@ -30,15 +32,25 @@ class WholeCurve(Plan):
     )
 
     def learn(self) -> Steps:
-        """Nodes first take turns, since calls that are spread out show how the input acts."""
-        waiting = list(self.nodes)
-        for _ in range(_SKETCH_TURNS):
+        """Probes and tests come early, since their calls teach too."""
+        waiting = yield from self._sketch(self.nodes, _FIRST_TURNS)
+        yield from self._probe()
+        yield from self._sketch(waiting, _MORE_TURNS)
+        self._add(self._peaks())
+        while self._add(self._lacking()):
+            pass
+        self._choose_tested()
+        return (yield from super().learn())
+
+    @staticmethod
+    def _sketch(nodes: list[Node], turns: int) -> Generator[Request, None, list[Node]]:
+        """Nodes take turns, as spread calls show how the input acts. Returns those still vague."""
+        waiting = list(nodes)
+        for _ in range(turns):
             for node in list(waiting):
                 if (yield from node.sketch()):
                     waiting.remove(node)
-        yield from self._probe()
-        self._add(self._peaks())
-        return (yield from super().learn())
+        return waiting
 
     def _next(self) -> Node | None:
         if all(node.visited_at >= 0 for node in self.nodes):
