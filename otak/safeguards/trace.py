@@ -34,8 +34,7 @@ class Trace:
         self._study = study
         self._planes: list[tuple[Array, float]] = []
         self._probes: dict[bytes, tuple[Array, float]] = {}
-        self._traced: dict[bytes, tuple[int, Array]] = {}
-        self._steps: dict[bytes, float] = {}
+        self._traced: dict[bytes, tuple[int, Array, float]] = {}
         self._done: set[bytes] = set()
         self._tests = 0
 
@@ -48,7 +47,7 @@ class Trace:
     ) -> Request:
         """For each piece, and each of the `challenges` that has failed, bar the `known` modes."""
         leads: list[tuple[int, Array, Surrogate | None]]
-        leads = [(*lead, None) for lead in self._traced.values()]
+        leads = [(owner, point, None) for owner, point, _ in self._traced.values()]
         for owner, surrogate in enumerate(system.surrogates):
             if isinstance(surrogate, Piecewise):
                 leads += [(owner, point, piece) for point, piece in surrogate.leads()]
@@ -102,12 +101,12 @@ class Trace:
 
     def _trace(self, component: int, point: Array, beta: float) -> Request:
         study, key = self._study, point.tobytes()
-        if key not in self._traced and len(self._traced) >= _MOST_TRACES:
-            return Request()
-        self._traced[key] = component, point
-        step = self._steps.setdefault(
-            key, _STEP if lattice_step(study.data(component)[1]) else _SHORT_STEP
-        )
+        if key not in self._traced:
+            if len(self._traced) >= _MOST_TRACES:
+                return Request()
+            step = _STEP if lattice_step(study.data(component)[1]) else _SHORT_STEP
+            self._traced[key] = component, point, step
+        step = self._traced[key][2]
         around = point - step * np.diag(np.where(point > 0, 1.0, -1.0))
         if (new := study.is_new(around, component)).any():
             return Request(around[new], component, optional=True)

@@ -12,7 +12,7 @@ from otak.engine.study import Request, Steps, Study
 from otak.engine.system import SystemAlgorithm
 from otak.results.result import ReliabilityResult
 from otak.safeguards import Safeguards
-from otak.safeguards.search import usual_challenges
+from otak.safeguards.challenges import usual_challenges
 from otak.sampling.designs import shell_design
 
 
