@@ -88,6 +88,11 @@ def test_four_rare_modes(method):
     assert_holds(solve(method, case.event), case.probability)
 
 
+@pytest.mark.parametrize("method", [otak.AKMIS, otak.VbAGPIS, otak.AdaptiveReliability])
+def test_a_steep_mode_that_a_descent_passes_by(method):
+    assert_holds(solve(method, make_event("min(4.5 - u1, 4 * (4.5 + u1))")), 2 * norm.sf(4.5))
+
+
 @pytest.mark.parametrize("formula", ["1", "max(1 - u1, 0.5)"])
 @pytest.mark.parametrize("method", [*RARE_METHODS, otak.VbAGP, otak.AdaptiveReliability])
 def test_a_plateau_ends_with_a_reason(method, formula):

@@ -24,7 +24,7 @@ from otak.surrogates.gaussian_process import GaussianProcess
 from otak.surrogates.kriging import Kriging
 
 _CHEAP_POINTS = 300_000  # up to here, a larger population costs less than a step does
-_SHORTLIST = 150  # on all of a large population, EFF calls in tails that hold no probability
+_SHORTLIST = 150  # for each call: on all the points, EFF calls in tails that hold no probability
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 3.0
 _SAMPLING_SHARES = (0.25, 0.5)  # of the variance allowed: while points are cheap, and after
 _ROOM = 0.9  # of the variance allowed: beyond, sampling leaves calls nothing to achieve
@@ -100,7 +100,7 @@ class VbAGP(Algorithm):
             if balance.is_met and not request:
                 return balance.converged()
             if not request and (balance.surrogate_leads or (len(u) >= most and balance.has_room)):
-                request = balance.next_points(_SHORTLIST if safeguards.active else 0)
+                request = balance.next_points()
             if request:
                 balance.report(Action.CALL)
                 yield request
@@ -129,6 +129,7 @@ class Balance:
     ) -> None:
         self._study, self._safeguards, self._process = study, safeguards, process
         self._screen, self._size, target = screen, population.size, study.settings.target
+        self._weights = population.weights
         for full in (False, True):
             screen.update(process, SETTLED, full)
             live = screen.mean <= 0
@@ -142,7 +143,6 @@ class Balance:
         counted = Estimate.on(population, screen.mean <= 0, 0.0, [process])
         self.is_met = split.total.upper <= self._allowed and counted.probability > 0
         self.surrogate_leads = split.surrogate.value > split.sampling.value
-        self.surrogate_matters = split.surrogate.value > _SAMPLING_SHARES[0] * self._allowed
         self.has_room = split.sampling.upper < _ROOM * self._allowed
         sampling = split.sampling.value + split.joint
         if not 0 < counted.probability < 1 - 1e-9:  # a count without scatter has an error still
@@ -162,12 +162,13 @@ class Balance:
             return self._safeguards.request(self.estimate)
         return self._safeguards.early_request(self.estimate) if self.surrogate_leads else Request()
 
-    def next_points(self, shortlist: int = 0) -> Request:
-        """Step 9; with a `shortlist`, on that many points for each call, drawn by their doubt."""
+    def next_points(self) -> Request:
+        """Step 9; with safeguards, on points that are drawn by the probability in doubt."""
         study, screen, rows = self._study, self._screen, self._screen.rows
-        if shortlist and self.estimate.failures:
+        if self._safeguards.active and self.estimate.failures:
             doubt = np.sqrt(misclassification(screen.mean[rows], screen.sd[rows]))
-            rows = rows[representatives(doubt, shortlist * study.batch_size, study.rng)[0]]
+            stakes = doubt * self._weights[rows]
+            rows = rows[representatives(stakes, _SHORTLIST * study.batch_size, study.rng)[0]]
         score = learning_rule(study, self._process).on(screen.mean[rows])
         return Request(best_points(study, self._process, screen.u[rows], screen.sd[rows], score))
 

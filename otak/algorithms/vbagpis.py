@@ -17,7 +17,6 @@ from otak.sampling.population import largest_population, monte_carlo
 
 _POINTS, _LEVEL_POINTS = 10_000, 2000  # of the last sample of NAIS, and of those before it
 _CHEAP_POINTS, _MOST_POINTS = 30_000, 1_000_000
-_POOR_DENSITY = 1 / 8  # of the most points: a density that needs them is better renewed by a call
 
 
 class VbAGPIS(Algorithm):
@@ -73,6 +72,8 @@ class VbAGPIS(Algorithm):
             if adapted_to is None:
                 level = _LEVEL_POINTS if ours else self.getPopulationSize()
                 adaptation = adapt(process.predict, dimension, level, rng, defensive=ours)
+                if ours:
+                    adaptation = adaptation.around(study.data()[0], process.predict, _POINTS, rng)
                 population, adapted_to = adaptation.population(size, rng), process
                 screen = Screen(population.u, ours)
             balance = Balance(study, safeguards, process, population, screen)
@@ -82,9 +83,8 @@ class VbAGPIS(Algorithm):
                 balance.split.probability < SMALLEST_PROBABILITY,
             )
             second_design = len(study.ledger.calls) < study.settings.design_size + 2 * dimension
-            poor = ours and size >= _POOR_DENSITY * most and balance.surrogate_matters
             request = Request()
-            if second_design or (not balance.is_met and (balance.surrogate_leads or poor)):
+            if second_design or (not balance.is_met and balance.surrogate_leads):
                 request = Request() if lost and ours else balance.next_points()
             may_stop = balance.is_met and not (request or (stale and ours))
             if may_stop and not (request := balance.checks()):

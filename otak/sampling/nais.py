@@ -1,7 +1,7 @@
 """Non-parametric adaptive importance sampling on a surrogate (Menz et al., 2021, Appendix B)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -15,6 +15,8 @@ _MOST_LEVELS = 30
 _KERNELS = 200  # a resample, so that a density costs a fixed time
 _WIDE_SHARE, _BANDWIDTHS = 0.25, (0.15, 1.0)  # they bound the weights
 _BLOCK = 256
+
+Predict = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,18 @@ class Adaptation:
     visited: Array
     thresholds: tuple[float, ...]
 
+    def around(
+        self, calls: Array, predict: Predict, size: int, rng: np.random.Generator
+    ) -> "Adaptation":
+        """One more level, with kernels on the `calls` too.
+
+        A descent follows the mean where it is unlearnt, and can lose a mode that calls have shown.
+        """
+        centres = np.vstack([self.density.centres, calls])
+        u, ratios = replace(self.density, centres=centres).draw(size, rng)
+        log_weights = _log_chance(0.0, *predict(u)) + np.log(ratios)
+        return replace(self, density=KernelDensity.fit(u, log_weights, True))
+
     def population(self, size: int, rng: np.random.Generator) -> Population:
         """A sample of the density, after the visited points, which have no weight."""
         nothing = Population(self.visited, np.zeros(len(self.visited)), 0)
@@ -76,8 +90,12 @@ class Adaptation:
         return Population(np.vstack([population.u, u]), weights, size)
 
 
+def _log_chance(level: float, mean: Array, sd: Array) -> Array:
+    return log_ndtr(np.clip((level - mean) / np.maximum(sd, 1e-100), -1e6, 1e6))
+
+
 def adapt(
-    predict: Callable[[Array], tuple[Array, Array]],
+    predict: Predict,
     dimension: int,
     size: int,
     rng: np.random.Generator,
@@ -92,13 +110,12 @@ def adapt(
     while True:
         mean, sd = predict(u)
         visited = np.vstack([visited, u])
-        known = np.hstack([known, [mean, np.maximum(sd, 1e-100), np.log(ratios)]])
+        known = np.hstack([known, [mean, sd, np.log(ratios)]])
         threshold = max(float(np.quantile(mean, _QUANTILE)), 0.0)
         stalled = threshold > (1 - _STALL) * thresholds[-1] or len(thresholds) >= _MOST_LEVELS
         thresholds.append(threshold)
         level = 0.0 if stalled else threshold
-        z = np.clip((level - known[0]) / known[1], -1e6, 1e6)
-        density = KernelDensity.fit(visited, log_ndtr(z) + known[2], defensive)
+        density = KernelDensity.fit(visited, _log_chance(level, *known[:2]) + known[2], defensive)
         if level == 0.0:
             return Adaptation(density, visited, tuple(thresholds[1:]))
         u, ratios = density.draw(size, rng)
