@@ -157,6 +157,13 @@ def test_asvr_says_when_calls_that_it_left_out_refute_its_answer():
     assert result.getProbabilityConfidenceInterval().getLowerBound()[0] == 0
 
 
+def test_asvr_goes_on_while_its_level_stalls():
+    """With safeguards, this run ends at about 200 calls: the event cannot be reached."""
+    small = {"SubsetSize": 300, "GenerationsNumber": 1, "MaximumCallsNumber": 260}
+    result = solve(otak.ASVR, make_event("1 + u1^2 + u2^2"), AsPublished=True, **small)
+    assert not result.getHasConverged() and "budget of 260" in result.getStatusMessage()
+
+
 def test_what_has_no_meaning_is_refused():
     with pytest.raises(TypeError, match="True or False"):
         otak.AKMCS(WAVY).setAsPublished("no")

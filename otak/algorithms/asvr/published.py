@@ -99,7 +99,8 @@ class PublishedLearner:
         return np.vstack([rng.permutation(u)[:count], rng.permutation(self._samples[0])[:count]])
 
     def obstacle(self, estimate: Estimate) -> str | None:
-        return self._descent.obstacle(self._study.problem.components[0])
+        """The paper has no rule for a level that stalls: only the budget ends such a run."""
+        return None
 
 
 def _ratio(first: Array, second: Array) -> float:
