@@ -47,6 +47,17 @@ def test_a_new_algorithm_each_day_with_rounded_partial_repeated_answers(method, 
     assert algorithm.getResult().getCallsNumber() == told
 
 
+@pytest.mark.parametrize("block", range(5, 13))
+def test_a_finished_journal_of_rounded_answers_asks_for_nothing(block, tmp_path):
+    """The audit of a hard model counts calls: those later in the journal must not sway it."""
+    event, small = otak.usecases.fourBranches().event, {"MaximumCoefficientOfVariation": 0.2}
+    small |= {"PopulationSize": 20_000, "BlockSize": block, "Journal": tmp_path / "j"}
+    algorithm = configure(otak.AKMCS(event), **small)
+    while len(asked := np.array(algorithm.ask())):
+        algorithm.tell(x := asked.round(6), event.getFunction()(x))
+    assert not len(configure(otak.AKMCS(event), **small).ask())
+
+
 @pytest.mark.parametrize(
     "table",
     [

@@ -114,6 +114,11 @@ class Ledger:
         self._shelved = 0
         self._marks: list[tuple[Start, int]] = []
 
+    @property
+    def tests_made(self) -> int:
+        """The calls that were optional. `optional` also has later orders, and their aliases."""
+        return sum(not self.optional.isdisjoint(call.keys) for call in self.calls)
+
     def find(self, order: Order) -> Call | None:
         """The answer to `order`, unless it is still on the shelf."""
         return self._latest.get(order.key)

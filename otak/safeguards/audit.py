@@ -30,9 +30,7 @@ Margin = Callable[[Array], Array]
 def suspicion(study: Study) -> int:
     """The checks that a model has earned by being hard to learn."""
     size = max(len(study.data(c)[1]) for c in study.problem.one_component_per_model)
-    return (
-        max(size - study.settings.design_size - len(study.ledger.optional), 0) // _CALLS_PER_CHECK
-    )
+    return max(size - study.settings.design_size - study.ledger.tests_made, 0) // _CALLS_PER_CHECK
 
 
 def checks_needed(study: Study, system: SystemSurrogate) -> int:
