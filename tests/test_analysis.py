@@ -180,6 +180,14 @@ def test_the_interval_widens_where_the_surrogate_does_not_know(method):
     assert low[2] / high[2] < low[0] / high[0] / 1.5
 
 
+def test_beyond_the_outputs_seen_the_bounds_allow_for_a_straight_index():
+    """The index rises by 1 a unit at the threshold, but by 1.4 past the calls."""
+    result = run("6 * expm1((2.5 - u1) / 6)", method=otak.AKMCS)
+    edge = result.getOutputSample().getMin()[0]
+    upper = result.computeProbabilityAtThresholds(edge - 0.5)[0, 3]
+    assert 0.5 < (norm.isf(upper) - (2.5 - 6 * np.log1p(edge / 6))) / 0.5 < 1.1
+
+
 def test_nothing_is_paid_or_drawn_from_the_users_generator():
     model = Counted(lambda a, b: 2.5 - a - 0.1 * b**2)
     result = run(model.function)

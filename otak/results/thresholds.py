@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from otak._types import Array
 from otak.results.estimate import Estimate
-from otak.results.prediction import Prediction, generator
+from otak.results.prediction import Prediction, generator, known_margins
 from otak.results.record import Record
 
 _SIZE = 20_000
@@ -15,20 +15,54 @@ _SIZE = 20_000
 
 def nearby_thresholds(prediction: Prediction, component: int) -> Array:
     """Nine thresholds around the event's, over which the probability changes about tenfold."""
-    record = prediction.record
-    read, surrogate = record.problem.components[component], record.estimate.surrogates[component]
-    u = prediction.failures.resample(2000, generator(record, 6))
-    depths = np.abs(g := surrogate.unwarp(surrogate.mean(u)))
-    reach = np.quantile(depths[g <= 0] if (g <= 0).any() else depths, 0.9)
-    return read.threshold + reach * np.linspace(-1, 1, 9)
+    threshold = prediction.record.problem.components[component].threshold
+    return threshold + _depth(prediction, component, 0.9) * np.linspace(-1, 1, 9)
 
 
 def probability_at(
     base: Prediction, component: int, threshold: float, level: float
 ) -> tuple[float, float, float]:
+    """The probability and its bounds.
+
+    Beyond the outputs seen, a process falls back to its mean, and overstates how fast the
+    probability changes. The bounds then also allow for a reliability index that goes straight on.
+    """
+    record = base.record
+    shift = float(record.problem.components[component].margin(np.array(threshold)))
+    probability, low, high = _shifted(base, component, shift, level)
+    known = known_margins(record, component)
+    edge = float(np.clip(shift, known.min(initial=0.0), known.max(initial=0.0)))
+    if shift == edge or not 0 < record.estimate.probability < 1:
+        return probability, low, high
+    at_edge, *bounds = _shifted(base, component, edge, level)
+    least, most = ndtr(ndtri(bounds) + _slope(base, component) * (shift - edge)).tolist()
+    if probability < at_edge:
+        return probability, low, max(high, most)
+    return probability, min(low, least), high
+
+
+def _depth(prediction: Prediction, component: int, share: float) -> float:
+    """How far past the threshold this share of the failures reaches."""
+    surrogate = prediction.record.estimate.surrogates[component]
+    u = prediction.failures.resample(2000, generator(prediction.record, 6))
+    depths = np.abs(g := surrogate.unwarp(surrogate.mean(u)))
+    return float(np.quantile(depths[g <= 0] if (g <= 0).any() else depths, share))
+
+
+def _slope(base: Prediction, component: int) -> float:
+    """Of the probability's normal score against the shift, at the event's own threshold."""
+    depth, sample = _depth(base, component, 0.5), base.sample
+    deeper = Prediction(base.record, component, -depth)
+    own, other = (sample.mass(p.margin(sample.u) <= 0)[0] for p in (base, deeper))
+    is_known = depth > 0 and min(own, other) > 0 and max(own, other) < 1
+    return float(ndtri(own) - ndtri(other)) / depth if is_known else 0.0
+
+
+def _shifted(
+    base: Prediction, component: int, shift: float, level: float
+) -> tuple[float, float, float]:
     """The probability and its bounds, which take the surrogate's errors to be all of one sign."""
     record: Record = base.record
-    shift = float(record.problem.components[component].margin(np.array(threshold)))
     prediction, reach = Prediction(record, component, shift), float(ndtri(0.5 + level / 2))
     sample = prediction.draw(_SIZE, [prediction.margin, lambda u: prediction.margins(u, reach)[1]])
     fixed = base.unforeseen
