@@ -5,12 +5,13 @@ Python code is running at that moment, the process crashes.
 """
 
 import ctypes
+import gc
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from types import FrameType
 from typing import Any
 
@@ -80,6 +81,7 @@ def interruptible(on_frame: Callable[[FrameType], None] | None = None) -> Iterat
             _set_handler(signal.SIGINT, handler)
             if package != "openturns":
                 sys.setprofile(None)
+                paused.close()
             if on_frame is not None:
                 on_frame(frame)
 
@@ -89,12 +91,16 @@ def interruptible(on_frame: Callable[[FrameType], None] | None = None) -> Iterat
     if not is_main:
         # A thread that has just woken keeps Python's lock for a while: enough to reach `watch`.
         time.sleep(1e-4)
-    sys.setprofile(watch)
-    try:
-        yield
-    finally:
-        sys.setprofile(None)
-        _set_handler(signal.SIGINT, handler)
+    with ExitStack() as paused:
+        if gc.isenabled():  # a finaliser that ran before the model would pass for its first frame
+            paused.callback(gc.enable)
+            gc.disable()
+        sys.setprofile(watch)
+        try:
+            yield
+        finally:
+            sys.setprofile(None)
+            _set_handler(signal.SIGINT, handler)
 
 
 @contextmanager

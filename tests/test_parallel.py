@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 import sys
@@ -154,6 +155,20 @@ def test_n_cpus_pays_once_when_a_point_raises(tmp_path):
     model = ot.PythonFunction(2, 1, logging_model(tmp_path / "log", lambda: 1 / 0), n_cpus=2)
     assert_only_the_culprit_failed(solve(otak.AKMCS, make_event(model), **DESIGN))
     assert len(np.loadtxt(tmp_path / "log")) == 4
+
+
+def test_the_garbage_collector_is_not_taken_for_the_model(tmp_path):
+    """Its callbacks can be the first Python code to run in a call."""
+    event = make_event(ot.PythonFunction(2, 1, logging_model(tmp_path / "log", lambda: 1 / 0)))
+    thresholds = gc.get_threshold()
+    gc.callbacks.append(lambda *_: None)
+    gc.set_threshold(1, 10**9, 10**9)
+    try:
+        assert_only_the_culprit_failed(solve(otak.AKMCS, event, **DESIGN))
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.pop()
+    assert gc.isenabled()
 
 
 def test_a_crash_on_a_process_pool_is_its_points_alone(tmp_path):
