@@ -165,11 +165,10 @@ class Balance:
     def next_points(self) -> Request:
         """Step 9; with safeguards, on points that are drawn by the probability in doubt."""
         study, screen, rows = self._study, self._screen, self._screen.rows
-        stakes = (
-            np.sqrt(misclassification(screen.mean[rows], screen.sd[rows])) * self._weights[rows]
-        )
-        if self._safeguards.active and stakes.any():
-            rows = rows[representatives(stakes, _SHORTLIST * study.batch_size, study.rng)[0]]
+        if self._safeguards.active:
+            doubt = np.sqrt(misclassification(screen.mean[rows], screen.sd[rows]))
+            if (stakes := doubt * self._weights[rows]).any():
+                rows = rows[representatives(stakes, _SHORTLIST * study.batch_size, study.rng)[0]]
         score = learning_rule(study, self._process).on(screen.mean[rows])
         return Request(best_points(study, self._process, screen.u[rows], screen.sd[rows], score))
 

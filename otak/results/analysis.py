@@ -17,7 +17,7 @@ from otak.results.failures import design_points, failing_sample
 from otak.results.functions import named_point
 from otak.results.prediction import Prediction
 from otak.results.record import Record
-from otak.results.thresholds import nearby_thresholds, probability_at
+from otak.results.thresholds import nearby_thresholds, probabilities_at
 from otak.sampling.population import Population, largest_population
 from otak.surrogates.surrogate import Surrogate
 
@@ -122,10 +122,8 @@ class Analysis:
         self._surrogate(component)
         if thresholds is None:
             thresholds = nearby_thresholds(self._failing(), component)
-        rows = [
-            (threshold, *probability_at(self._prediction, component, threshold, level))
-            for threshold in _finite("thresholds", thresholds)
-        ]
+        thresholds = _finite("thresholds", thresholds)
+        rows = list(probabilities_at(self._prediction, component, thresholds, level))
         return named_sample(rows, ["threshold", "probability", "lower", "upper"])
 
     def drawProbabilityAtThresholds(

@@ -32,10 +32,12 @@ def band(surrogate: Surrogate, u: Array) -> tuple[Array, Array]:
     return mean, sd
 
 
-def known_margins(record: Record, component: int) -> Array:
+def nearest_seen(record: Record, component: int, margin: float) -> float:
+    """`margin`, brought within the range of the calls' margins and 0."""
     read = record.problem.components[component]
     calls = [call for call in record.calls if call.model == read.model]
-    return np.array([read.margin_of(call.y) for call in calls if call.y is not None])
+    known = np.array([read.margin_of(call.y) for call in calls if call.y is not None])
+    return float(np.clip(margin, known.min(initial=0.0), known.max(initial=0.0)))
 
 
 class Prediction:
@@ -78,8 +80,7 @@ class Prediction:
         surrogate = self._surrogates[limit.component]
         edge = offset
         if straight and offset:
-            known = known_margins(self.record, limit.component)
-            edge = float(np.clip(offset, known.min(initial=0.0), known.max(initial=0.0)))
+            edge = nearest_seen(self.record, limit.component, offset)
         level = surrogate.warp(np.array(edge)) * offset / edge if edge else offset
         return limit.sign * (mean - level) / self._units[limit.component]
 

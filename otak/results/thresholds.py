@@ -1,13 +1,15 @@
 """The probability at other thresholds than the event's."""
 
 import math
+from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from otak._types import Array
 from otak.results.estimate import Estimate
-from otak.results.prediction import Prediction, generator, known_margins
+from otak.results.prediction import Prediction, generator, nearest_seen
 from otak.results.record import Record
 
 _SIZE = 20_000
@@ -19,26 +21,26 @@ def nearby_thresholds(prediction: Prediction, component: int) -> Array:
     return threshold + _depth(prediction, component, 0.9) * np.linspace(-1, 1, 9)
 
 
-def probability_at(
-    base: Prediction, component: int, threshold: float, level: float
-) -> tuple[float, float, float]:
-    """The probability and its bounds.
+def probabilities_at(
+    base: Prediction, component: int, thresholds: Array, level: float
+) -> Iterator[tuple[float, float, float, float]]:
+    """Each threshold, with the probability and its bounds.
 
     Beyond the outputs seen, a process falls back to its mean, and overstates how fast the
     probability changes. The bounds then also allow for a reliability index that goes straight on.
     """
     record = base.record
-    shift = float(record.problem.components[component].margin(np.array(threshold)))
-    probability, low, high = _shifted(base, component, shift, level)
-    known = known_margins(record, component)
-    edge = float(np.clip(shift, known.min(initial=0.0), known.max(initial=0.0)))
-    if shift == edge or not 0 < record.estimate.probability < 1:
-        return probability, low, high
-    at_edge, *bounds = _shifted(base, component, edge, level)
-    least, most = ndtr(ndtri(bounds) + _slope(base, component) * (shift - edge)).tolist()
-    if probability < at_edge:
-        return probability, low, max(high, most)
-    return probability, min(low, least), high
+    shifted = cache(lambda shift: _shifted(base, component, shift, level))
+    slope = cache(lambda: _slope(base, component))
+    for threshold in thresholds:
+        shift = float(record.problem.components[component].margin(np.array(threshold)))
+        probability, low, high = shifted(shift)
+        edge = nearest_seen(record, component, shift)
+        if shift != edge and 0 < record.estimate.probability < 1:
+            at_edge, *bounds = shifted(edge)
+            least, most = ndtr(ndtri(bounds) + slope() * (shift - edge)).tolist()
+            low, high = (low, max(high, most)) if probability < at_edge else (min(low, least), high)
+        yield threshold, probability, low, high
 
 
 def _depth(prediction: Prediction, component: int, share: float) -> float:
