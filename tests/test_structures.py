@@ -48,6 +48,17 @@ def test_many_challenges_find_a_thin_band_that_only_shows_where_it_fails(band):
     assert_holds(result, 1 - norm.cdf(3) * (norm.cdf(2.8) + norm.sf(3.6)))
 
 
+def test_a_v_is_learnt_though_its_first_calls_lie_on_one_exact_plane():
+    event = make_event("min(3 - u1, 1e6 * (abs(u2 - 3.2) - 0.4))", 3)
+    u = (rng := generator(0)).normal(size=(44, 3))
+    lows = np.repeat([2.8, 3.6], [12, 4])
+    u[: len(lows), 1] = lows + rng.uniform(0, 0.4, len(lows))
+    first = solve(otak.AdaptiveReliability, event, InitialDesign=u, MaximumCallsNumber=len(u))
+    assert "least of 2" in first.getStatusMessage()
+    result = solve(otak.AdaptiveReliability, event, InitialDesign=u, MaximumCallsNumber=200)
+    assert_holds(result, 1 - norm.cdf(3) * (norm.cdf(2.8) + norm.sf(3.6)))
+
+
 def test_without_challenges_it_is_missed_and_the_status_says_so():
     result = solve(otak.AdaptiveReliability, hidden(1e3), ChallengesNumber=0)
     assert result.getCallsNumber() < 20 or result.getProbabilityEstimate() > 0.8 * EITHER

@@ -1,7 +1,7 @@
 """The pieces of a margin, followed as the design grows, each with the form that suits it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -26,6 +26,7 @@ SPARE_CALLS = 4
 _SEARCH_GROWTH = 1.15  # of the design, between two wide searches
 _ROUNDING, _TAIL = 1e-9, 2.0  # of the values' spread; the power of Student's law with 3 degrees
 _SAME_PIECE = 0.5  # of a piece's calls: with so many in common, it starts from another's form
+_TURN_COST = 15.0  # of a region with no jump: values place a border in far fewer calls than signs
 _SLOPE_CALLS, _SLOPE_STEP = 5, 0.25
 # A piece is hidden where it is safe, so its doubt there would never end, and would outweigh any
 # rare failure. Its deviation is capped at a shift of its border by this, over the reliability
@@ -48,6 +49,13 @@ class _Fitted:
     @property
     def is_cliff(self) -> bool:
         return self.held is None
+
+    @property
+    def turns_back(self) -> bool:
+        """Whether it is one side of a V: a plane that fits exactly, and that no bound can bend."""
+        if self.forms is None or not self.piece.is_sheer:
+            return False
+        return self.forms.cost + self.piece.border.cost + _TURN_COST < self.cost
 
 
 class PieceFit:
@@ -191,14 +199,19 @@ class PieceFit:
         return FormSelection(self._dimension, self._features, self._rng)
 
     def _assembled(self, partition: Partition, g: Array) -> Piecewise:
-        """Failures that lie inside a firm piece's mode, as past a pole, need no piece."""
+        """Failures that lie inside a firm piece's mode, as past a pole, need no piece.
+
+        One that turns back is a cliff here alone: cheaper in the partition, it would keep out the
+        calls of its other side, with which it is one rough piece.
+        """
         design, sign = partition.design, self._sign
+        pieces = [replace(f, held=None) if f.turns_back else f for f in self._fitted]
         shade = np.zeros(len(g), dtype=bool)
-        for fitted in self._fitted:
+        for fitted in pieces:
             if sign > 0 and fitted.piece.is_firm and fitted.held:
                 shade |= (fitted.held.mean(design.u) <= 0) & (g <= 0)
         labels, smooth, regions = np.full(len(g), -1), list[WarpedProcess](), []
-        for fitted in self._fitted:
+        for fitted in pieces:
             if (fitted.piece.is_firm and fitted.held) or not shade[fitted.piece.own].all():
                 labels[fitted.piece.own] = len(smooth)
                 smooth.append(process := fitted.held or fitted.process)

@@ -33,7 +33,8 @@ _BEND_SPREAD = 5.0  # of the logarithm of the first, around that of a mildly ben
 _CLIFF_COST, _LEAST_CLIFF = 3.0, 3  # most pieces have no jump, and fewer calls cannot show one
 _STEEPER = 2.0  # times a piece's slope: a poor fit alone must not be taken for a jump
 _NEAR_CALLS = 3
-_SIZE_FACTORS = (1.0, 20.0, 400.0)
+# On a piece's variance. The last lets a plane bend back: held to its line, it would cost thousands.
+_SIZE_FACTORS = 20.0 ** np.arange(5)
 _GAPS, _WARP_COST = (0.01, 0.04, 0.15, 0.4, 1.0, 3.0, 10.0), 3.0  # knees, in typical values
 _LENGTH = 3.0  # of the Matern process, over the root of the dimension
 OUTLIER = 2.0  # standard deviations under its piece: a call that may start another
@@ -242,6 +243,12 @@ class Piece:
     def is_firm(self) -> bool:
         """Whether it has calls enough to fix a plane."""
         return len(self.rows) > self.design.dimension + 1
+
+    @property
+    def is_sheer(self) -> bool:
+        """Whether it has only shown where it fails."""
+        design = self.design
+        return design.fails_below and design.g[self.own].max() <= 0 and not self.own[design.base]
 
     def is_followed(self, cliff: bool) -> bool:
         """Whether it is not only known far out, or in one spot, where its slope may be another.
