@@ -35,7 +35,8 @@ def _reach(build: Callable[[Any], Any], seed: int) -> list[Any]:
         history = algorithm._loop.study.history
         if history and not reached and history[-1]["admissibleVolume"] >= 0.9 * volume:
             known = np.ravel(algorithm.getResult().getAdmissibleProbability()(x)) >= 0.95
-            reached.extend([history[-1]["cost"], np.mean(~truth[known])])
+            if np.mean(known & truth) >= 0.9 * volume:  # a false claim is no knowledge
+                reached.extend([history[-1]["cost"], np.mean(~truth[known])])
         return bool(reached)
 
     algorithm.setStopCallback(stop)
