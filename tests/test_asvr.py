@@ -7,12 +7,20 @@ from scipy.stats import norm
 
 import otak
 from otak.surrogates.svr import SVR, ProductKernel
+from otak.surrogates.svr_tuning import Tuner
 
 RNG = generator()
 U = RNG.standard_normal((60, 3))
 G = np.abs(U[:, 0]) + np.sin(U[:, 1]) + 0.3 * U[:, 2]
 KERNEL = ProductKernel(np.array([0.6, 0.4, 0.2]), np.array([1.5, 2.5, 3.5]))
 CHEAP = {"TrainingSize": 50, "GenerationsNumber": 1}  # where the fit is not what is hard
+
+
+@pytest.mark.parametrize("warm", [False, True])
+def test_only_a_warm_search_remembers_the_last(warm):
+    tuner = Tuner("matern", 3, 4, warm)
+    first, second = (tuner.fit(U, G, np.inf, generator(1)) for _ in range(2))
+    assert np.array_equal(first.kernel.gamma, second.kernel.gamma) != warm
 
 
 def test_the_kernel_is_the_bessel_formula():

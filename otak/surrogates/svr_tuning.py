@@ -47,19 +47,20 @@ def _errors(fit: Callable[[Array], SVR], candidates: Array) -> Array:
 
 
 class Tuner:
-    """CMA-ES on the mean absolute leave-one-out error; each search starts where the last ended.
+    """CMA-ES on the mean absolute leave-one-out error.
 
-    It moves ln C, ln epsilon, each ln gamma and each smoothness, which is then rounded.
+    It moves ln C, ln epsilon, each ln gamma and each smoothness, which is then rounded. A `warm`
+    search starts where the last one ended; any other is CMA-ES alone, from the same first guess.
     """
 
-    def __init__(self, kernel: str, dimension: int, generations: int) -> None:
-        self._dimension, self._generations = dimension, generations
+    def __init__(self, kernel: str, dimension: int, generations: int, warm: bool) -> None:
+        self._dimension, self._generations, self._warm = dimension, generations, warm
         scales = 1 if kernel == "isotropic gaussian" else dimension
         self._gammas, self._nus = slice(2, 2 + scales), slice(2 + scales, None)
         gamma = np.subtract(_GAMMA, [0, math.log(dimension) / 2, 0, 0])
         rows = [_PENALTY, _TUBE, *[gamma] * scales, *[_NU] * (dimension * (kernel == "matern"))]
-        self._low, self._best, self._high, self._units = np.array(rows).T
-        self._sigma, self._searches, self._turn = _FIRST_STEP, 0, -1
+        self._low, self._first, self._high, self._units = np.array(rows).T
+        self._best, self._sigma, self._searches, self._turn = self._first, _FIRST_STEP, 0, -1
 
     def _smoothness(self, x: Array) -> Array:
         return np.clip(np.floor(x[self._nus]), 1, 3) + 0.5
@@ -106,34 +107,49 @@ class Tuner:
         if not search:
             with contextlib.suppress(np.linalg.LinAlgError):
                 return model(self._best, _TIGHT)
-        self._search(model, rng)
-        self._other_smoothness(model)
+        if self._warm:
+            self._search(model, rng)
+            self._other_smoothness(model)
+        else:
+            self._evolve(model, self._first, self._generations, [], rng)
         try:
             return model(self._best, _TIGHT)
         except np.linalg.LinAlgError:
             return model(self._best)
 
     def _search(self, model: Callable[[Array], SVR], rng: np.random.Generator) -> None:
+        tried = np.array([self._best, *self._leaps(rng)])
+        errors = _errors(model, tried)
+        first = 0 if (self._searches + 1) % _FRESH_EVERY else -len(_FRESH_GAMMAS) - 2
+        start = tried[first + int(np.argmin(errors[first:]))]
+        generations = self._generations * (1 if self._searches else _FIRST_SEARCH)
+        least = self._evolve(model, start, generations, [*zip(errors, tried, strict=True)], rng)
+        factor = _STEP_FACTORS[int(least < _GAIN * errors[0])]
+        self._sigma, self._searches = np.clip(self._sigma * factor, *_STEPS), self._searches + 1
+
+    def _evolve(
+        self,
+        model: Callable[[Array], SVR],
+        start: Array,
+        generations: int,
+        tried: list[tuple[float, Array]],
+        rng: np.random.Generator,
+    ) -> float:
+        """Keep the best of CMA-ES's candidates and of those already `tried`; return its error."""
         from cmaes import CMA
 
         # A candidate changes about one smoothness: more would drown what the scales bring.
         units = self._units.copy()
         units[self._nus] = 0.5 / -ndtri(min(0.25, 0.5 / self._dimension)) / self._sigma
-        tried = [self._best, *self._leaps(rng)]
-        errors = list(_errors(model, np.array(tried)))
-        first = 0 if (self._searches + 1) % _FRESH_EVERY else -len(_FRESH_GAMMAS) - 2
-        start = tried[first + int(np.argmin(errors[first:]))]
         search = CMA(start / units, self._sigma, seed=int(rng.integers(2**31)))
-        for _ in range(self._generations * (1 if self._searches else _FIRST_SEARCH)):
+        for _ in range(generations):
             asked = np.array([search.ask() for _ in range(search.population_size)])
-            tried += list(inside := np.clip(asked * units, self._low, self._high))
-            errors += list(found := _errors(model, inside))
+            inside = np.clip(asked * units, self._low, self._high)
+            tried += zip(found := _errors(model, inside), inside, strict=True)
             excess = ((asked - inside / units) ** 2).sum(axis=1)
             search.tell(list(zip(asked, found * (1 + _OUTSIDE * excess), strict=True)))
-        tried.append(np.clip(search.mean * units, self._low, self._high))
-        errors += list(_errors(model, tried[-1][None]))
-        winner = int(np.argmin(errors))
-        gained = errors[winner] < _GAIN * errors[0]
-        self._sigma = float(np.clip(self._sigma * _STEP_FACTORS[int(gained)], *_STEPS))
-        self._best, self._searches = tried[winner].copy(), self._searches + 1
-        self._best[self._nus] = self._smoothness(self._best)
+        mean = np.clip(search.mean * units, self._low, self._high)
+        least, best = min([*tried, (_errors(model, mean[None])[0], mean)], key=lambda pair: pair[0])
+        self._best = best.copy()
+        self._best[self._nus] = self._smoothness(best)
+        return least

@@ -26,7 +26,8 @@ _DESIGN, _STEP = 50, 5  # the paper's; with fewer new calls, two models agree be
 _REPLAYED = 30  # steps that a restart goes through again: enough for phases 2 and 3
 _TARGET = 0.07  # looser than the Kriging methods': its surrogate's error is only a heuristic
 _POPULATION = 10_000  # of the importance sample that gives the probabilities and the ratios
-_GENERATIONS = 3  # a step: the paper gives none, and each search starts where the last ended
+_GENERATIONS = 3  # a step, as each search starts where the last ended
+_COLD_GENERATIONS = 2  # for each parameter, if it does not; the paper gives none
 _PAPER_SIZES = {"TrainingSize": 100, "SubsetSize": 100_000, "ConditionalProbability": 0.5}
 # Our subset samples only place the importance density, so they can be small and their levels few.
 _OWN_SIZES = {"TrainingSize": 150, "SubsetSize": 1000, "ConditionalProbability": 0.25}
@@ -68,13 +69,14 @@ class ASVR(Algorithm):
     getPopulationSize = options.getPopulationSize
 
     def _defaults(self) -> dict[str, Any]:
+        published, cold = self.getAsPublished(), _COLD_GENERATIONS * (2 * self._dimension + 2)
         return {
             "InitialDesignSize": max(_DESIGN, self._dimension + 2),
             "MaximumCoefficientOfVariation": _TARGET,
             "PopulationSize": _POPULATION,
             "Kernel": "matern",
-            "GenerationsNumber": _GENERATIONS,
-        } | (_PAPER_SIZES if self.getAsPublished() else _OWN_SIZES)
+            "GenerationsNumber": cold if published else _GENERATIONS,
+        } | (_PAPER_SIZES if published else _OWN_SIZES)
 
     def setKernel(self, kernel: str) -> None:
         """Set the kernel.
@@ -91,11 +93,11 @@ class ASVR(Algorithm):
         return self._settings["Kernel"]
 
     def setGenerationsNumber(self, generationsNumber: int) -> None:
-        """Set the generations of CMA-ES in a step; the first step has five times as many."""
+        """Set the generations of CMA-ES in a step; otak's first search has five times as many."""
         self._set("GenerationsNumber", _checks.integer("generationsNumber", generationsNumber))
 
     def getGenerationsNumber(self) -> int:
-        """Return the generations of CMA-ES in a step; 3 by default."""
+        """Return the generations of CMA-ES in a step: 3 by default, 4 d + 4 as published."""
         return self._settings["GenerationsNumber"]
 
     def setTrainingSize(self, size: int) -> None:
@@ -129,7 +131,9 @@ class ASVR(Algorithm):
     def _learn(self, study: Study) -> Steps:
         safeguards, block = Safeguards(study), self.getBlockSize()
         step = block * math.ceil(_STEP / block)
-        tuner = Tuner(self.getKernel(), study.dimension, self.getGenerationsNumber())
+        tuner = Tuner(
+            self.getKernel(), study.dimension, self.getGenerationsNumber(), safeguards.active
+        )
         learner = (Learner if safeguards.active else PublishedLearner)(study, tuner)
         if stop := (yield from self._start(study, safeguards)):
             return stop
