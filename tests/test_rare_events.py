@@ -93,6 +93,15 @@ def test_a_steep_mode_that_a_descent_passes_by(method):
     assert_holds(solve(method, make_event("min(4.5 - u1, 4 * (4.5 + u1))")), 2 * norm.sf(4.5))
 
 
+def test_a_mode_that_passes_between_the_challenges_is_found_down_the_slope():
+    """Up to its edge, the margin is an exact quadratic that stays far from 0."""
+    squares = "(u2^2 + u3^2 + u4^2)"
+    event = make_event(f"if(u1 > 6 and {squares} < 9, -1, 2 - 0.1 * u1 + 0.02 * {squares})", 4)
+    result = solve(otak.AdaptiveReliability, event, MaximumCallsNumber=45)
+    assert result.getOutputSample().getMin()[0] == -1
+    assert "No failure was found" not in result.getStatusMessage()
+
+
 @pytest.mark.parametrize("formula", ["1", "max(1 - u1, 0.5)"])
 @pytest.mark.parametrize("method", [*RARE_METHODS, otak.VbAGP, otak.AdaptiveReliability])
 def test_a_plateau_ends_with_a_reason(method, formula):

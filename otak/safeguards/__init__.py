@@ -83,7 +83,8 @@ class Safeguards:
         nothing = Estimate(0.0, 0.0, 0.0, None, surrogates)
         bound = max(self._unrefuted(nothing), NOTHING)
         self._study.report(replace(nothing, above=bound))
-        if request := self.request(nothing):
+        system = SystemSurrogate(self._study.problem, surrogates)
+        if request := self.request(nothing) or (self.active and self._search.descend(system)):
             yield request
             return None
         return Stop(

@@ -7,13 +7,18 @@ from otak._types import Array
 from otak.engine.study import Request, Study
 from otak.learning.system_surrogate import SystemSurrogate
 from otak.results.estimate import Estimate
+from otak.safeguards.audit import margin_at
 from otak.safeguards.challenges import CHALLENGES, MODE_THAT_MATTERS, Challenges, usual_challenges
 from otak.safeguards.pockets import PocketSearch
 from otak.safeguards.trace import Trace
 from otak.sampling.clusters import FEW_INPUTS, clusters
+from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 
 _OUTWARD_INDICES = (2.5, 4.0, 5.5, 7.0)  # where to look in turn while no failure is known
+_FALL = 0.95  # of the least margin seen: a descent goes on while the surrogate promises less
+_DESCENTS = 10  # calls at most, and two for each input, as each also mends the surrogate's slope
+_INWARDS = 0.8  # from the farthest particles, that is to a probability of about 1e-11
 _MODE_POINTS, _MOST_CLUSTERS, _LEAST_MODE = 600, 8, 0.012
 _SAME_MODE = 0.65  # the cosine between two clusters, above which they may be one mode
 _MOST_VISITS = 20
@@ -30,7 +35,7 @@ class Search:
         self._study, self._visits = study, 0
         wanted = study.settings["ChallengesNumber"]
         self._wanted = usual_challenges(study.problem) if wanted is None else wanted
-        self._challenges = Challenges(study)
+        self._challenges, self._descents = Challenges(study), list[tuple[int, Array]]()
         self._trace, self._pockets = Trace(study), PocketSearch(study)
 
     def request(self, system: SystemSurrogate, estimate: Estimate, count: int) -> Request:
@@ -57,6 +62,28 @@ class Search:
         """The probability of a mode that no safe call has ruled out."""
         beta = _index(probability) if probability else _OUTWARD_INDICES[-1]
         return self._challenges.unrefuted(system, beta)
+
+    def descend(self, system: SystemSurrogate) -> Request:
+        """A bent mode can pass between all the challenges: call where the margin is the least.
+
+        A failure there may be too far out to count, and is followed towards the origin.
+        """
+        study, done = self._study, self._descents
+        last = margin_at(study, *done[-1]) if done else np.inf
+        if np.isnan(last) or len(done) >= _DESCENTS + 2 * study.dimension:
+            return Request()
+        if last <= 0:
+            component, point = done[-1][0], _INWARDS * done[-1][1][None]
+        else:
+            u = descend_particles(system.margin, study.dimension, study.rng)[0]
+            point = study.problem.space.snap(u[[np.argmin(system.margin(u))]])
+            called = study.data(component := int(system.deciding(point)[0]))[0]
+            if system.margin(point)[0] >= _FALL * system.margin(called).min():
+                return Request()
+        if not study.is_new(point, component)[0]:
+            return Request()
+        done.append((component, point[0]))
+        return Request(point, component, optional=True)
 
     def _look_outwards(self, system: SystemSurrogate, count: int) -> Request:
         none, wanted = np.empty((0, self._study.dimension)), max(self._wanted, CHALLENGES)
