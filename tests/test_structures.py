@@ -50,12 +50,14 @@ def test_many_challenges_find_a_thin_band_that_only_shows_where_it_fails(band):
 
 def test_a_v_is_learnt_though_its_first_calls_lie_on_one_exact_plane():
     event = make_event("min(3 - u1, 1e6 * (abs(u2 - 3.2) - 0.4))", 3)
-    u = (rng := generator(0)).normal(size=(44, 3))
-    lows = np.repeat([2.8, 3.6], [12, 4])
-    u[: len(lows), 1] = lows + rng.uniform(0, 0.4, len(lows))
-    first = solve(otak.AdaptiveReliability, event, InitialDesign=u, MaximumCallsNumber=len(u))
-    assert "least of 2" in first.getStatusMessage()
-    result = solve(otak.AdaptiveReliability, event, InitialDesign=u, MaximumCallsNumber=200)
+    designs, cliffs = generator(0).normal(size=(5, 44, 3)), 0
+    designs[:, :16, 1] = np.repeat([2.8, 3.6], [12, 4]) + generator(1).uniform(0, 0.4, (5, 16))
+    for u in designs:
+        first = solve(otak.AdaptiveReliability, event, InitialDesign=u, MaximumCallsNumber=len(u))
+        assert "kinks or jumps" in first.getStatusMessage()
+        cliffs += any(first._record.estimate.surrogates[0].regions)
+    assert cliffs >= 2  # about one design in thirty is first cut into young pieces
+    result = solve(otak.AdaptiveReliability, event, InitialDesign=u)
     assert_holds(result, 1 - norm.cdf(3) * (norm.cdf(2.8) + norm.sf(3.6)))
 
 

@@ -66,10 +66,6 @@ class PieceSelection:
         self._last, self._size = found[self._winner][1], len(g)
         return self._last
 
-    def rivals(self) -> Sequence[tuple[float, Surrogate]]:
-        """Forms that the last search could not rule out, with their odds against the best."""
-        return self._whole.rivals() if self._winner == "smooth" else []
-
     def _smooth(self, u: Array, g: Array, thorough: bool, beta: float) -> tuple[float, Surrogate]:
         process = self._whole(u, g, thorough, beta)
         return self._whole.cost, process

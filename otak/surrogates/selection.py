@@ -20,15 +20,13 @@ SCALE_COST = np.log(50.0)
 _OFFSET_COST = np.log(10.0)  # of its constant, which is free over ten times that size
 _CROWDING = 1.0  # for each call: more than a warp gains on the bulk, less than on a true pole
 _MOST_RIDGES = 3
-_MOST_RIVALS, _RIVALS_WITHIN = 3, 6.0  # in log evidence
 _MANY_INPUTS = 12  # beyond, the search starts from one scale for all
 _FIRST_CALLS = 8  # over the dimension
 # Growths of the design after which the parameters are tuned, and the forms searched, again.
 _TUNING_GROWTH, _THOROUGH_GROWTH, _SEARCH_GROWTH, _QUICK_GROWTH = 1.02, 1.08, 1.3, 1.5
 _TRIAL_STEPS, _STEPS, _RIDGE_STEPS = 12, 15, 40  # of the optimiser
 _PROMISE, _PROMISE_PER_CALL = 4.0, 0.08  # a trial this near to the best is followed to its end
-_OUTCLASSED, _REST_GROWTH = 10.0, 1.7  # one this far behind waits for such a growth of the design
-_FIRST_GAP, _FINE_NOISE, _COARSE_NOISE = -0.5, -9.0, -6.0  # logarithms, as starts
+_FIRST_GAP, _FIRST_NOISE = -0.5, -9.0  # logarithms, as starts
 _RIDGE_STRETCH = (0.7, 1.5)  # a new ridge takes over from the axes, whose scales grow
 _SLOPE_POINTS, _SLOPE_STEP, _SAME_DIRECTION = 60, 0.05, 0.95
 
@@ -71,10 +69,8 @@ class FormSelection:
         self._best = _Fit(
             np.inf, Form(isotropic=dimension > _MANY_INPUTS), Parameters.first(dimension)
         )
-        self._rivals: list[_Fit] = []
         self._design = np.empty((0, dimension)), np.empty(0)
         self._unit = 1.0
-        self._rests: dict[tuple[Form, Form], float] = {}
         self._tuned_at, self._searched_at = 0.5, 0
 
     def __call__(self, u: Array, g: Array, thorough: bool, beta: float) -> WarpedProcess:
@@ -121,10 +117,6 @@ class FormSelection:
         profiled = (size - 1) / 2 * (np.log(2 * np.pi) + 1) + np.log(size / np.pi) / 2
         return self._best.cost + profiled + size * np.log(self._unit) + _OFFSET_COST + SCALE_COST
 
-    def rivals(self) -> list[tuple[float, WarpedProcess]]:
-        """Forms that the last search could not rule out, with their odds against the best."""
-        return [(float(np.exp(-fit.cost / 2)), self._process(fit)) for fit in self._rivals]
-
     def _evidence(self, form: Form) -> Evidence:
         return Evidence(form, *self._design, self._unit, self._features[form.features], self._beta)
 
@@ -140,7 +132,6 @@ class FormSelection:
 
     def _search(self) -> None:
         """One pass over the choices, each tried from the best form so far."""
-        tried = {self._best.form: self._best}
         moves = (
             self._warps,
             self._coordinates,
@@ -151,20 +142,10 @@ class FormSelection:
         )
         for move in moves:
             for form, start in list(move(self._best.form, self._best.parameters)):
-                change = self._best.form, form
-                if self._rests.get(change, 0) > len(self._design[1]):
-                    continue
                 fit = self._tune(form, start, _TRIAL_STEPS)
-                if fit.cost > self._best.cost + _OUTCLASSED and form.ridges <= change[0].ridges:
-                    self._rests = self._rests | {change: _REST_GROWTH * len(self._design[1])}
                 if fit.cost < self._best.cost + _PROMISE + _PROMISE_PER_CALL * len(self._design[1]):
                     fit = self._tune(form, fit.parameters, _RIDGE_STEPS if form.ridges else _STEPS)
-                if form not in tried or fit.cost < tried[form].cost:
-                    tried[form] = fit
-                self._best = min(tried.values(), key=lambda fit: fit.cost)
-        ranked = sorted(tried.values(), key=lambda fit: fit.cost)[1 : _MOST_RIVALS + 1]
-        gaps = [replace(fit, cost=fit.cost - self._best.cost) for fit in ranked]
-        self._rivals = [fit for fit in gaps if fit.cost < _RIVALS_WITHIN]
+                self._best = min(self._best, fit, key=lambda fit: fit.cost)
 
     def _warps(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
         for warp in self._kinds:
@@ -196,13 +177,7 @@ class FormSelection:
         yield replace(form, ridges=0), replace(fresh, scales=scales, gap=p.gap)
 
     def _noise(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
-        yield replace(form, noisy=not form.noisy), replace(p, noise=_FINE_NOISE)
-        if not form.noisy and p.scales.min() < 0:  # short scales may be imitating noise
-            fresh = Parameters.first(self._dimension)
-            yield (
-                replace(form, noisy=True, ridges=0),
-                replace(fresh, noise=_COARSE_NOISE, gap=p.gap),
-            )
+        yield replace(form, noisy=not form.noisy), replace(p, noise=_FIRST_NOISE)
 
     def _ridges(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
         d, size = self._dimension, 0 if self._quick else len(self._design[1])

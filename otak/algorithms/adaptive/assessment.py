@@ -19,7 +19,7 @@ from otak.results.estimate import FAILURES_KEPT, Estimate, Stop
 from otak.safeguards import Safeguards
 from otak.safeguards.audit import suspicion
 from otak.safeguards.calibration import NOTHING, Fit, Hindsight
-from otak.sampling.clusters import FEW_INPUTS, ClusterMixture, Term
+from otak.sampling.clusters import ClusterMixture, Term
 from otak.sampling.design_points import design_terms
 from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
@@ -166,7 +166,6 @@ class Estimator:
         error = uncertainty.variance()
         if thorough and smooth:
             error = self._hindsight.widened(error, population, smooth)
-            error += self._disagreement(system, population, smooth)
         error += ((population.weights @ failed - smooth) / 2) ** 2  # the noise may not be uniform
         estimate = Estimate.on(population, failed, float(error), system.surrogates)
         stakes = population.weights * uncertainty.chance
@@ -196,11 +195,8 @@ class Estimator:
             return ClusterMixture(None, self._study.dimension)
         if self._last:
             u = np.vstack([u, self._last.resample(len(u) // 2, self._study.rng)])
-        return self._mixture(system, u)
-
-    def _mixture(self, system: SystemSurrogate, u: Array) -> ClusterMixture:
-        """Too few of the points `u` fall to each of many outputs to place its term."""
         mixture = ClusterMixture(u, self._study.dimension, system.deciding_part(u))
+        # Too few of the points fall to each of many outputs to place its term.
         for count, terms in enumerate(self._terms):
             mixture.add(terms, _DESIGN_SHARE / (1 + count * _DESIGN_SHARE))
         return mixture
@@ -225,18 +221,6 @@ class Estimator:
         if total > _COMMON and self._study.estimate.probability > _RARE:
             return None
         return np.vstack([u[: int(size * (p / total) ** _FLATTENING), :-1] for u, p, _ in found])
-
-    def _disagreement(self, system: SystemSurrogate, population: Population, own: float) -> float:
-        """The mean squared gap to the probability under forms that are nearly as likely."""
-        total = 0.0
-        for component, calibrated in enumerate(self._fits):
-            rivals = calibrated.fit.rivals() if isinstance(calibrated.fit, PieceSelection) else []
-            for odds, rival in rivals:
-                others = [rival if c == component else s for c, s in enumerate(system.surrogates)]
-                failed = SystemSurrogate(self._study.problem, others).margin(population.u) <= 0
-                share = odds / (1 + sum(odds for odds, _ in rivals))
-                total += share * (population.weights @ failed - own) ** 2
-        return total
 
     def conclude(self, assessment: Assessment) -> Steps:
         """Report the estimate on a new sample, large enough for the target."""
@@ -269,10 +253,6 @@ class Estimator:
     ) -> Generator[Request, None, Estimate]:
         rng, dimension = self._study.rng, self._study.dimension
         system, rough, density = assessment.system, assessment.estimate, assessment.density
-        # The density of a step also has to cover the doubt; this one is fitted to failure alone.
-        if rough.failures and rough.probability < _RARE and dimension <= FEW_INPUTS:
-            u = rough.failures.resample(_PARTICLES[1], rng)
-            density = self._mixture(system, u)
         (least, most), totals = _FINAL_POINTS, np.zeros(2)
         block = min(least, _BLOCK_NUMBERS // dimension)
         kept: list[Population] = []

@@ -20,7 +20,6 @@ from otak.results.curve import score
 from otak.results.estimate import Estimate, Stop
 from otak.safeguards import Safeguards
 from otak.safeguards.calibration import Hindsight
-from otak.sampling.population import Population
 from otak.surrogates.surrogate import Surrogate
 
 UNDER_FLOOR = 3.0
@@ -60,9 +59,6 @@ class Shared(Estimator):
 
     def earlier(self, steps: int) -> SystemSurrogate:
         return self._recent[max(len(self._recent) - 1 - steps, 0)]
-
-    def disagreement(self, population: Population, own: float) -> float:
-        return self._disagreement(self._recent[-1], population, own)
 
     def report(self, section: Section, estimate: Estimate) -> None:
         """Enough for a result to weigh the whole curve, if a limit ends the run here."""
@@ -208,10 +204,6 @@ class Node(Estimator):
         self._latest = _Judged(**vars(found), whole=whole, is_spared=is_spared)
         self._weighed_at = self._calls
         return self._latest
-
-    def _disagreement(self, system: SystemSurrogate, population: Population, own: float) -> float:
-        lifted = replace(population, u=self.section.lifted(population.u))
-        return self.shared.disagreement(lifted, own)
 
     def _attend(self, system: SystemSurrogate, uncertainty: Uncertainty) -> None:
         self.shared._attend(system, uncertainty)
