@@ -16,6 +16,7 @@ from otak.results.record import Record
 from otak.surrogates.lattice import lattice_step
 
 _LEAST_TIES = 8  # a few calls tie by chance on a rounded output; so many are aimed at an atom
+_FEW_TIES, _ON = 3, 0.01  # enough if no level has the probability; and how near, over the range
 
 
 def at_level(problem: Problem, level: float) -> Problem:
@@ -76,10 +77,15 @@ class LevelStudy(Study):
         return bool(np.ptp(y)) and np.sum(aimed == self.nearest()) >= _LEAST_TIES
 
     def report(self, estimate: Estimate, **columns: float) -> None:
-        if self.atom is None:
+        atom, y = self.atom, self.outputs()
+        # The probability jumps at an atom: no slope leads from there to the one sought.
+        is_missed = "level" in self.notes and not self.meets_target(estimate)
+        if atom is None and is_missed and np.sum(y == self.nearest()) >= _FEW_TIES:
+            atom = self.nearest() if abs(self.nearest() - self.level) <= _ON * np.ptp(y) else None
+        if atom is None:
             estimate = self.levels.centred(estimate, self.settings["Probability"])
         else:
-            estimate = replace(estimate, details={"atom": (-np.inf, self.atom, np.inf)})
+            estimate = replace(estimate, details={"atom": (-np.inf, atom, np.inf)})
         super().report(estimate, **columns)
 
     def row(self, estimate: Estimate) -> dict[str, float]:
@@ -98,11 +104,8 @@ class LevelLoop(Loop):
             return record
         ties = int(np.sum(cast(LevelStudy, self.study).outputs() == level))
         words = f"The output has an atom or a plateau at {level:.10g}"
-        if (
-            ties >= _LEAST_TIES
-            and not (stop := record.stop).converged
-            and words not in stop.message
-        ):
+        is_atom = ties >= _LEAST_TIES or "atom" in record.estimate.details
+        if is_atom and not (stop := record.stop).converged and words not in stop.message:
             message = f"{stop.message} {words}: {ties} calls returned that very value."
             record = replace(record, stop=replace(stop, message=message))
         event = record.problem.event
