@@ -73,7 +73,8 @@ class Safeguards:
         self._recent.append(estimate.probability)
         drift = float(np.mean((np.array(self._recent) - estimate.probability) ** 2))
         variance = _UNTESTED**2 * estimate.surrogate_variance + drift
-        above = estimate.above + self._unrefuted(estimate)
+        system = SystemSurrogate(self._study.problem, estimate.surrogates)
+        above = estimate.above + self._search.unrefuted(system, estimate.probability)
         return replace(estimate, surrogate_variance=variance, above=above)
 
     def look_further(
@@ -81,9 +82,9 @@ class Safeguards:
     ) -> Generator[Request, None, Stop | None]:
         """For surrogates that see no failure anywhere: call further out, or at last give up."""
         nothing = Estimate(0.0, 0.0, 0.0, None, surrogates)
-        bound = max(self._unrefuted(nothing), NOTHING)
-        self._study.report(replace(nothing, above=bound))
         system = SystemSurrogate(self._study.problem, surrogates)
+        bound = max(self._search.unrefuted(system, 0.0), NOTHING)
+        self._study.report(replace(nothing, above=bound))
         if request := self.request(nothing) or (self.active and self._search.descend(system)):
             yield request
             return None
@@ -92,7 +93,3 @@ class Safeguards:
             f"No failure was found: a flat limit state would have a probability below {bound:.2g}. "
             "Check the event's operator and threshold, or give failing points to setInitialDesign.",
         )
-
-    def _unrefuted(self, estimate: Estimate) -> float:
-        system = SystemSurrogate(self._study.problem, estimate.surrogates)
-        return self._search.unrefuted(system, estimate.probability)

@@ -38,7 +38,7 @@ class Surrogate(ABC):
     snap: Callable[[Array], Array] | None = None
     """Maps a point to the one at which the surrogate is read."""
     has_sides = False
-    """Whether it is the least of many limit states, as a `LeastGap` is."""
+    """Whether it is the least of many limit states: a `LeastGap`, or a curve's section of one."""
 
     @property
     def is_flexible(self) -> bool:

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.special import ndtri
@@ -123,7 +123,7 @@ class Tuner:
         first = 0 if (self._searches + 1) % _FRESH_EVERY else -len(_FRESH_GAMMAS) - 2
         start = tried[first + int(np.argmin(errors[first:]))]
         generations = self._generations * (1 if self._searches else _FIRST_SEARCH)
-        least = self._evolve(model, start, generations, [*zip(errors, tried, strict=True)], rng)
+        least = self._evolve(model, start, generations, zip(errors, tried, strict=True), rng)
         factor = _STEP_FACTORS[int(least < _GAIN * errors[0])]
         self._sigma, self._searches = np.clip(self._sigma * factor, *_STEPS), self._searches + 1
 
@@ -132,14 +132,14 @@ class Tuner:
         model: Callable[[Array], SVR],
         start: Array,
         generations: int,
-        tried: list[tuple[float, Array]],
+        known: Iterable[tuple[float, Array]],
         rng: np.random.Generator,
     ) -> float:
-        """Keep the best of CMA-ES's candidates and of those already `tried`; return its error."""
+        """Keep the best of CMA-ES's candidates and of those already `known`; return its error."""
         from cmaes import CMA
 
         # A candidate changes about one smoothness: more would drown what the scales bring.
-        units = self._units.copy()
+        units, tried = self._units.copy(), list(known)
         units[self._nus] = 0.5 / -ndtri(min(0.25, 0.5 / self._dimension)) / self._sigma
         search = CMA(start / units, self._sigma, seed=int(rng.integers(2**31)))
         for _ in range(generations):

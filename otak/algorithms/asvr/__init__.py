@@ -69,14 +69,14 @@ class ASVR(Algorithm):
     getPopulationSize = options.getPopulationSize
 
     def _defaults(self) -> dict[str, Any]:
-        published, cold = self.getAsPublished(), _COLD_GENERATIONS * (2 * self._dimension + 2)
+        cold = {"GenerationsNumber": _COLD_GENERATIONS * (2 * self._dimension + 2)}
         return {
             "InitialDesignSize": max(_DESIGN, self._dimension + 2),
             "MaximumCoefficientOfVariation": _TARGET,
             "PopulationSize": _POPULATION,
             "Kernel": "matern",
-            "GenerationsNumber": cold if published else _GENERATIONS,
-        } | (_PAPER_SIZES if published else _OWN_SIZES)
+            "GenerationsNumber": _GENERATIONS,
+        } | (_PAPER_SIZES | cold if self.getAsPublished() else _OWN_SIZES)
 
     def setKernel(self, kernel: str) -> None:
         """Set the kernel.

@@ -23,6 +23,7 @@ _MOST_MOVES = 25  # of the density: each gains a factor of ten or more
 _MOST_TRIES = 3  # to weigh a level, if the particles find a mode that the density lacked
 _ON_TARGET, _SAMPLING_SLACK = 0.2, 3.0  # in the logarithm of the probability; standard deviations
 _FAR_ANCHOR = 0.15  # in reliability index: the forms of surrogate are made for a limit at 0
+_FEW_TIES, _ON = 3, 0.01  # calls that show an atom at a level that is missed; within, of the range
 _PAD = 1e-3  # of an output that never varies: the threshold lies so far beyond it
 
 
@@ -81,6 +82,7 @@ class LevelEstimator(Estimator):
 
     def _is_on_target(self, assessment: Assessment) -> bool:
         estimate = assessment.estimate
+        self._levels.atom = None
         self._levels.notes.pop("level", None)
         slack = _SAMPLING_SLACK * math.sqrt(estimate.sampling_variance)
         return abs(estimate.probability - self._probability) <= max(
@@ -88,13 +90,22 @@ class LevelEstimator(Estimator):
         )
 
     def _missed(self, assessment: Assessment) -> Assessment:
-        """The gap to the probability sought is an error like any other."""
-        self._levels.notes["level"] = (
+        """The gap to the probability sought is an error like any other.
+
+        The probability jumps at an atom, and no slope leads off it: that is then the quantile.
+        """
+        study = self._levels
+        study.notes["level"] = (
             "No level was found to have the probability sought: the output may have an atom there."
         )
         estimate = assessment.estimate
         variance = estimate.surrogate_variance + (estimate.probability - self._probability) ** 2
-        return replace(assessment, estimate=replace(estimate, surrogate_variance=variance))
+        estimate = replace(estimate, surrogate_variance=variance)
+        y, nearest = study.outputs(), study.nearest()
+        is_tie = np.sum(y == nearest) >= _FEW_TIES and abs(nearest - study.level) <= _ON * np.ptp(y)
+        if is_tie and not study.meets_target(estimate):
+            study.atom = nearest
+        return replace(assessment, estimate=estimate)
 
     def _locate(self, surrogate: Surrogate) -> None:
         """By cross-entropy steps from the last density, which mostly needs none."""

@@ -16,7 +16,6 @@ from otak.results.record import Record
 from otak.surrogates.lattice import lattice_step
 
 _LEAST_TIES = 8  # a few calls tie by chance on a rounded output; so many are aimed at an atom
-_FEW_TIES, _ON = 3, 0.01  # enough if no level has the probability; and how near, over the range
 
 
 def at_level(problem: Problem, level: float) -> Problem:
@@ -77,15 +76,10 @@ class LevelStudy(Study):
         return bool(np.ptp(y)) and np.sum(aimed == self.nearest()) >= _LEAST_TIES
 
     def report(self, estimate: Estimate, **columns: float) -> None:
-        atom, y = self.atom, self.outputs()
-        # The probability jumps at an atom: no slope leads from there to the one sought.
-        is_missed = "level" in self.notes and not self.meets_target(estimate)
-        if atom is None and is_missed and np.sum(y == self.nearest()) >= _FEW_TIES:
-            atom = self.nearest() if abs(self.nearest() - self.level) <= _ON * np.ptp(y) else None
-        if atom is None:
+        if self.atom is None:
             estimate = self.levels.centred(estimate, self.settings["Probability"])
         else:
-            estimate = replace(estimate, details={"atom": (-np.inf, atom, np.inf)})
+            estimate = replace(estimate, details={"atom": (-np.inf, self.atom, np.inf)})
         super().report(estimate, **columns)
 
     def row(self, estimate: Estimate) -> dict[str, float]:
