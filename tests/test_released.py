@@ -14,6 +14,7 @@ import numpy as np
 import openturns as ot
 import pytest
 from helpers import TRUTH, assert_holds, configure, make_event, solve
+from scipy.stats import norm
 
 import otak
 
@@ -26,13 +27,18 @@ RESULTS, ALGORITHMS = (
 RESULTS |= {name: (DATA / f"{name}.result.pickle").read_bytes() for name in FIGURES}
 MARGIN_TRUTH = 1.68255e-3  # of R < S in the stored event, by quadrature
 
+SECOND = DATA.parent / "b1013d7"
+SECOND_FIGURES, SECOND_RECORDED = (
+    json.loads((SECOND / f"{name}.json").read_text()) for name in ("figures", "recorded")
+)
+
 written_by_1_28 = pytest.mark.skipif(ot.__version__ < "1.28", reason="OpenTURNS 1.28 wrote them")
 
 
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         found = super().find_class(module, name)
-        is_result = isinstance(found, type) and issubclass(found, otak.ReliabilityResult)
+        is_result = module.startswith("otak.results") and name.endswith("Result")
         assert not module.startswith("otak") or name in otak.__all__ or is_result
         return found
 
@@ -43,8 +49,9 @@ def opened(data, again):
     return PublicOnly(io.BytesIO(pickle.dumps(value))).load() if again else value
 
 
-def test_every_signature():
-    for line in (DATA / "api.txt").read_text().splitlines():
+@pytest.mark.parametrize("release", [DATA, SECOND], ids=lambda path: path.name)
+def test_every_signature(release):
+    for line in (release / "api.txt").read_text().splitlines():
         name, arguments = re.fullmatch(r"([\w.]+)\((.*)\)", line).groups()
         parameters = inspect.signature(pkgutil.resolve_name(name)).parameters.values()
         now = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
@@ -121,6 +128,86 @@ def test_journals_resume(name, tmp_path):
     assert result.getCallsNumber() >= FIGURES[name]["calls"]
     assert_holds(result, 6.3758e-3 if name == "AKSYS" else MARGIN_TRUTH)
     assert path.read_bytes().startswith((DATA / f"{name}.jsonl").read_bytes())
+
+
+def second(name, again=False):
+    return opened(lzma.decompress((SECOND / f"{name}.pickle.xz").read_bytes()), again)
+
+
+@written_by_1_28
+@pytest.mark.parametrize("again", [False, True])
+@pytest.mark.parametrize("name", SECOND_RECORDED)
+def test_results_of_the_second_release_open_whole(name, again):
+    result, recorded = second(f"{name}.result", again), SECOND_RECORDED[name]
+    assert str(result) == SECOND_FIGURES.get(name, recorded)["text"]
+    assert len(result.getHistory()) == recorded["steps"]
+    assert np.array(result.getMetaModel()(recorded["x"])) == pytest.approx(
+        np.array(recorded["y"]), rel=1e-4, abs=1e-4
+    )
+    if row := recorded.get("threshold"):  # its bounds rest on the stored calibration
+        # The figures come from importance samples, whose error is a few per cent.
+        assert list(result.computeProbabilityAtThresholds(row[0])[0]) == pytest.approx(row, rel=0.1)
+
+
+def assert_answers(result, truth=None):
+    """The truths of the second release's stored problems come from quadratures."""
+    assert result.getHasConverged(), result.getStatusMessage()
+    if hasattr(result, "getQuantile"):
+        assert result.getQuantileConfidenceInterval(0.9999).contains([truth])
+    elif hasattr(result, "computeProbabilityAt"):
+        _, low, high = result.computeProbabilityAt(1.0, 0.9999)[0]
+        assert low <= MARGIN_TRUTH <= high
+    else:
+        assert_holds(result, truth)
+
+
+@written_by_1_28
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [
+        ("unfinished", 1.8495e-3),
+        ("unfinished-quantile", np.exp(0.5 * norm.isf(1e-4))),
+        pytest.param("unfinished-curve", None, marks=pytest.mark.slow),
+    ],
+)
+def test_algorithms_of_the_second_release_go_on(name, truth):
+    algorithm = second(f"{name}.algorithm", again=True)
+    before = algorithm.getResult().getInputSample()
+    assert len(before) == algorithm.getMaximumCallsNumber() and "NO" in str(algorithm.getResult())
+    configure(algorithm, MaximumCallsNumber=300).run()
+    assert_answers(algorithm.getResult(), truth)
+    assert algorithm.getResult().getInputSample()[: len(before)] == before
+
+
+@written_by_1_28
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [
+        ("AdaptiveReliability", 1.8495e-3),
+        ("AKMIS", 1.8495e-3),
+        ("AKSYS", 6.5381e-3),
+        ("pieces", 3.1991e-3),
+        ("worst-case", 2.6005e-3),
+        ("AdaptiveQuantile", 1.30581),
+        ("AdaptiveFragility", None),
+    ],
+)
+def test_journals_of_the_second_release_resume(name, truth, tmp_path):
+    old, path = second(f"{name}.result"), Path(shutil.copy(SECOND / f"{name}.jsonl", tmp_path))
+    event = old._record.problem.event
+    if name == "AdaptiveQuantile":
+        output = ot.CompositeRandomVector(event.getFunction(), event.getAntecedent())
+        algorithm = otak.AdaptiveQuantile(output, 1e-4, True)
+    elif name == "AdaptiveFragility":
+        algorithm = otak.AdaptiveFragility(event, "k", ot.Interval(0.9, 1.5))
+    else:
+        algorithm = getattr(otak, old._record.method)(event)
+    configure(algorithm, ModelVersion="mesh-3", Journal=path).run()
+    result = algorithm.getResult()
+    assert_answers(result, truth)
+    assert set(map(tuple, old.getInputSample())) <= set(map(tuple, result.getInputSample()))
+    assert path.read_bytes().startswith((SECOND / f"{name}.jsonl").read_bytes())
 
 
 def test_a_result_opens_even_if_its_law_is_now_refused():
