@@ -70,6 +70,10 @@ def solve(method, event, **settings):
 
 
 def assert_holds(result, truth):
-    """Converged, and within four of its own standard deviations: 1 false alarm in 16000."""
+    """Converged, and within four of its own standard deviations: 1 false alarm in 16000.
+
+    One run cannot show that an interval is too narrow: `test_errors_are_as_small_as_claimed` does.
+    """
     assert result.getHasConverged(), result.getStatusMessage()
+    assert result.getCoefficientOfVariation() <= 0.1, "a wide interval would hold anything"
     assert abs(result.getProbabilityEstimate() - truth) <= 4 * result.getStandardDeviation()

@@ -8,8 +8,8 @@ from scipy.optimize import approx_fprime, lsq_linear
 from scipy.stats import norm
 
 import otak
-from otak.surrogates.descent import descend
-from otak.surrogates.forms import Evidence, Form, Parameters
+from otak.surrogates.gp.forms import Evidence, Form, Parameters
+from otak.surrogates.gp.optimiser import descend
 
 CASES = """fourBranches oscillator truss wideRange narrowTongue jump corner twins deep dependent
     decoy islands rounded"""
@@ -22,6 +22,15 @@ def test_one_set_of_defaults(name):
     result = solve(otak.AdaptiveReliability, case.event)
     assert_holds(result, case.probability)
     assert result.getCoefficientOfVariation() <= 0.03
+
+
+@pytest.mark.slow
+def test_errors_are_as_small_as_claimed():
+    """Over 30 runs, the mean square of honest errors passes 2 deviations once in a thousand."""
+    cases = [getattr(otak.usecases, name)() for name in ("oscillator", "fourBranches", "wideRange")]
+    runs = [(solve(otak.AdaptiveReliability, c.event), c.probability) for c in 10 * cases]
+    errors = [(r.getProbabilityEstimate() - p) / r.getStandardDeviation() for r, p in runs]
+    assert np.mean(np.square(errors)) < 2 and abs(np.mean(errors)) < 3.3 / 30**0.5
 
 
 def test_a_likely_event():
@@ -81,7 +90,7 @@ def test_a_long_step_gives_way_to_the_callback_and_is_taken_up_again(monkeypatch
     algorithm, x = otak.AdaptiveReliability(make_event("3 - u1")), ot.Normal(2).getSample(30)
     algorithm.setInitialDesign(x, 3 - np.array(x)[:, 0])
     # It only speaks from inside a fit or a weighing.
-    algorithm.setStopCallback(lambda: any(f.name == "assess" for f in traceback.extract_stack()))
+    algorithm.setStopCallback(lambda: any(f.name == "step" for f in traceback.extract_stack()))
     algorithm.run()
     result = algorithm.getResult()
     assert "callback" in result.getStatusMessage() and result.getCallsNumber() == 0

@@ -6,8 +6,8 @@ from scipy.special import gamma, kv
 from scipy.stats import norm
 
 import otak
-from otak.surrogates.svr import SVR, ProductKernel
-from otak.surrogates.svr_tuning import Tuner
+from otak.surrogates.svr.regression import SVR, ProductKernel
+from otak.surrogates.svr.tuning import Tuner
 
 RNG = generator()
 U = RNG.standard_normal((60, 3))

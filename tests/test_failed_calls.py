@@ -5,6 +5,7 @@ from helpers import METHODS, Counted, assert_holds, configure, generator, make_e
 from scipy.stats import norm
 
 import otak
+from otak.inference.request import Request
 
 BAD_OUTPUTS = {
     "exception": lambda: 1 / 0,
@@ -145,3 +146,16 @@ def test_ctrl_c_leaves_a_result_and_a_whole_journal(tmp_path, signal):
     assert not result.getHasConverged()
     assert result.getProbabilityConfidenceInterval().contains([norm.sf(2)])
     assert np.array_equal(otak.readJournal(tmp_path / "j", failed=True)[0], log[:6])
+
+
+def test_joined_requests_keep_the_flag_of_each_point():
+    extreme, ordinary = Request(np.ones((2, 1)), 0, optional=True), Request(np.zeros((1, 1)), 0)
+    for request in (extreme + ordinary, ordinary + extreme):
+        assert all(part.optional == part.u[0] for part in request.blocks(1))
+
+
+def test_a_challenge_that_crashes_does_not_stop_asvr():
+    model = Counted(lambda *u: np.where(np.abs(u).min(axis=0) > 2.5, np.nan, 2 - u[0]), 4)
+    result = solve(otak.ASVR, make_event(model.function, 4))
+    assert len(result.getFailedInputSample())
+    assert_holds(result, norm.sf(2))

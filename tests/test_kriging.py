@@ -6,8 +6,8 @@ from scipy.optimize import approx_fprime
 from scipy.stats import norm
 
 import otak
-from otak.surrogates import bridge, likelihood
-from otak.surrogates.kriging import KrigingFit
+from otak.surrogates.gp import bridge, likelihood
+from otak.surrogates.kriging import KrigingLearner
 
 CURVED = "2 - u1 - 0.5 * sin(2 * u2)"
 MODELS = [ot.MaternModel([1.0], 1.5), ot.MaternModel([1.0], 2.5), ot.SquaredExponential(2)]
@@ -23,7 +23,7 @@ def design(size=25):
 @pytest.mark.parametrize("model", [*MODELS, ot.AbsoluteExponential(2)])
 def test_mean_and_variance_are_those_of_openturns(model, basis):
     u, g = design()
-    process = KrigingFit(otak.Kriging(model, basis), 2)(u, g)
+    process = KrigingLearner(otak.Kriging(model, basis), 2).fit(u, g)
     theirs = bridge.export(process, ot.Sample(u), ot.Sample(g[:, None]), legacy=False)
     points = generator(1).standard_normal((40_000, 2))  # enough to start threads
     mean, sd = (values[::1000] for values in process.predict(points))
@@ -51,7 +51,7 @@ def test_likelihood_gradient_is_its_derivative(smoothness, monkeypatch):
 
 def test_leave_one_out_is_a_refit():
     u, g = design()
-    process = KrigingFit(otak.Kriging(), 2)(u, g)
+    process = KrigingLearner(otak.Kriging(), 2).fit(u, g)
     others = type(process)(u[1:], g[1:], process.kernel, variance=process.variance)
     assert np.array(process.leave_one_out())[:, 0] == pytest.approx(np.ravel(others.predict(u[:1])))
 

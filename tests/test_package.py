@@ -1,4 +1,7 @@
 import ast
+import importlib
+import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -6,9 +9,12 @@ from pathlib import Path
 import pytest
 
 import otak
+from otak import surrogates
+from otak._storable import Storable
+from otak.surrogates.posterior import Posterior
 
-ROOMS = """problem evaluation surrogates sampling learning results engine safeguards algorithms
-    usecases benchmark"""
+ROOMS = """problem evaluation surrogates sampling learning inference results checks questions engine
+    algorithms usecases benchmark"""
 
 
 @pytest.mark.parametrize("room", ROOMS.split())
@@ -24,3 +30,13 @@ def test_import_loads_nothing_heavy():
     command = [sys.executable, "-c", "import sys, otak; print(*sys.modules)"]
     loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
     assert not {"matplotlib", "numba", "sklearn", "scipy.stats", "dask", "tqdm"} & set(loaded)
+
+
+def test_no_code_outside_surrogates_asks_for_the_kind_of_a_posterior():
+    """A published method may build the kind that its paper names; none may test for one."""
+    for module in pkgutil.walk_packages(surrogates.__path__, "otak.surrogates."):
+        importlib.import_module(module.name)
+    kinds = "|".join(name for name, cls in Storable.kinds.items() if issubclass(cls, Posterior))
+    for path in Path(otak.__file__).parent.rglob("*.py"):
+        found = re.search(rf"(isinstance|cast)\(.*\b({kinds})\b", path.read_text("utf-8"))
+        assert not found or "surrogates" in path.parts, path

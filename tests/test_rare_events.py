@@ -13,8 +13,8 @@ from otak.sampling.mixture import Mixture
 from otak.sampling.nais import Adaptation, KernelDensity, adapt
 from otak.sampling.population import Population
 from otak.sampling.subset import sample_subsets
-from otak.surrogates.gaussian_process import GaussianProcess
-from otak.surrogates.kernels import RadialKernel
+from otak.surrogates.gp.kernels import RadialKernel
+from otak.surrogates.gp.process import GaussianProcess
 
 RARE_METHODS = [otak.AKMIS, otak.VbAGPIS, otak.AKIS, otak.AKSS]
 

@@ -1,6 +1,7 @@
 """Hidden modes, pieces, poles and rounding: what real models do."""
 
 import pickle
+import re
 
 import numpy as np
 import openturns as ot
@@ -12,10 +13,10 @@ from scipy.stats import multivariate_normal, norm
 import otak
 from otak.benchmark import structures
 from otak.benchmark.generator import generated
-from otak.safeguards.half_spaces import Suspects
-from otak.surrogates.bounds import positive
-from otak.surrogates.rational import RationalFit
-from otak.surrogates.warps import Warp
+from otak.checks.half_spaces import HiddenModes
+from otak.surrogates.gp.bounds import positive
+from otak.surrogates.gp.rational import RationalFit
+from otak.surrogates.gp.warps import Warp
 
 # With 32 challenges, a flat mode is missed once in a thousand runs.
 SURE = {"ChallengesNumber": 32}
@@ -33,7 +34,7 @@ def test_a_hidden_mode_is_found_whatever_its_units(scale):
     result = solve(otak.AdaptiveReliability, hidden(scale), **SURE)
     assert_holds(result, EITHER)
     assert "least of 2" in result.getStatusMessage() and "apart" in result.getStatusMessage()
-    assert "chance of 99 %" in result.getStatusMessage()
+    assert "99 times in 100" in result.getStatusMessage()
     twin, x = pickle.loads(pickle.dumps(result)), [0, 0, 2, -2, 2, 0, 0, 0]
     assert twin.getMetaModel()(x)[0] == pytest.approx(scale * (3.1 - 12**0.5), rel=0.05)
     assert list(twin.getDesignPointShares()) == pytest.approx([0.74, 0.26], abs=0.03)
@@ -50,21 +51,22 @@ def test_many_challenges_find_a_thin_band_that_only_shows_where_it_fails(band):
 
 def test_a_v_is_learnt_though_its_first_calls_lie_on_one_exact_plane():
     event = make_event("min(3 - u1, 1e6 * (abs(u2 - 3.2) - 0.4))", 3)
-    designs, cliffs = generator(0).normal(size=(5, 44, 3)), 0
+    designs, jumps = generator(0).normal(size=(5, 44, 3)), 0
     designs[:, :16, 1] = np.repeat([2.8, 3.6], [12, 4]) + generator(1).uniform(0, 0.4, (5, 16))
     for u in designs:
         first = solve(otak.AdaptiveReliability, event, InitialDesign=u, MaximumCallsNumber=len(u))
         assert "kinks or jumps" in first.getStatusMessage()
-        cliffs += any(first._record.estimate.surrogates[0].regions)
-    assert cliffs >= 2  # about one design in thirty is first cut into young pieces
+        jumps += any(first._record.estimate.surrogates[0].regions)
+    assert jumps >= 2  # about one design in thirty is first cut into young pieces
     result = solve(otak.AdaptiveReliability, event, InitialDesign=u)
     assert_holds(result, 1 - norm.cdf(3) * (norm.cdf(2.8) + norm.sf(3.6)))
 
 
 def test_without_challenges_it_is_missed_and_the_status_says_so():
-    result = solve(otak.AdaptiveReliability, hidden(1e3), ChallengesNumber=0)
-    assert result.getCallsNumber() < 20 or result.getProbabilityEstimate() > 0.8 * EITHER
-    assert "chance of 9" not in result.getStatusMessage()
+    likely = 0.5 * generator().normal(size=(11, 8))
+    result = solve(otak.AdaptiveReliability, hidden(1e3), ChallengesNumber=0, InitialDesign=likely)
+    assert_holds(result, norm.sf(3.4))
+    assert int(re.search(r"(\d+) times in 100", result.getStatusMessage())[1]) < 50
 
 
 @pytest.mark.parametrize("method", [otak.AKMCS, otak.AKMIS, otak.VbAGP])
@@ -81,7 +83,7 @@ def test_the_power_of_the_search_does_not_fade(dimension):
     rng, none = generator(), np.empty((0, dimension))
     safe = none
     for _ in range(16):
-        targets = Suspects.draw(none, 4.0, False, rng).left_by(safe)
+        targets = HiddenModes.draw(none, 4.0, False, rng).left_by(safe)
         if len(targets.odds):
             u = targets.candidates(none, safe, 4.5, rng)
             safe = np.vstack([safe, targets.best(u, np.ones(len(u)), 1, 1.0, 0.0)])

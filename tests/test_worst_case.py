@@ -12,6 +12,7 @@ from scipy.stats import norm
 
 import otak
 from otak.benchmark import worst_cases
+from otak.questions import direct
 from otak.sampling.chains import subset_levels
 
 METHOD = otak.AdaptiveReliability
@@ -186,6 +187,21 @@ def test_where_no_surrogate_guides_subset_simulation_takes_over():
     result = solve(METHOD, make_event(model.function, 20), BlockSize=50, MaximumCallsNumber=3000)
     assert np.sum(np.array(result.getOutputSample()) <= 0) > 20
     assert result.getProbabilityConfidenceInterval(0.9999).contains([1.1e-3])  # of 1e6 points
+
+
+def test_direct_sampling_has_the_default_budget_on_top_of_a_journal(tmp_path, monkeypatch):
+    def spy(dimension, calls, *others):
+        raise LookupError(calls)
+
+    event, path = make_event("2 - u1 + sin(3 * u2 * u3) + cos(2 * u4)", 4), tmp_path / "calls.jsonl"
+    solve(otak.AKMCS, event, Journal=path, MaximumCallsNumber=20)
+    monkeypatch.setattr(direct.Progress, "is_too_slow", lambda *arguments: True)
+    monkeypatch.setattr(direct, "_TRIAL_ROUNDS", 0)
+    monkeypatch.setattr(direct, "subset_variation", lambda probability: 0.0)
+    monkeypatch.setattr(direct, "subset_levels", spy)
+    with pytest.raises(LookupError) as caught:
+        (algorithm := configure(METHOD(event), Journal=path)).run()
+    assert caught.value.args == (1020 - algorithm._loop.study.ledger.paid,)
 
 
 def test_subset_simulation_is_unbiased_and_knows_its_error():

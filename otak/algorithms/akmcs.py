@@ -5,18 +5,20 @@ from typing import Any
 
 import openturns as ot
 
-from otak.engine import options
 from otak.engine.algorithm import Algorithm
-from otak.engine.kriging import best_points, estimate_on, kriging_fit, learning_rule
+from otak.engine.kriging import best_points, estimate_on, learning_rule
+from otak.engine.options import GrowthOption, KrigingOptions, LearningOption
 from otak.engine.population import design_from, grown
-from otak.engine.settings import DOZEN
-from otak.engine.study import Request, Steps, Study
+from otak.engine.safeguards import Safeguards
+from otak.inference.calibration import CalibratedLearner
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.learners import kriging_learner
+from otak.inference.request import Request, Steps
+from otak.inference.settings import DOZEN
+from otak.inference.study import Study
 from otak.learning.functions import UFunction
 from otak.learning.screening import Screen
-from otak.results.estimate import Estimate, Stop
 from otak.results.monte_carlo import AKMCSResult
-from otak.safeguards import Safeguards
-from otak.safeguards.calibration import CalibratedFit
 from otak.sampling.population import Population, monte_carlo
 from otak.surrogates.kriging import Kriging
 
@@ -29,7 +31,7 @@ def echard_defaults(as_published: bool) -> dict[str, Any]:
     return {"LearningFunction": UFunction(), "Surrogate": kriging, "InitialDesignSize": DOZEN}
 
 
-class AKMCS(Algorithm):
+class AKMCS(KrigingOptions, GrowthOption, LearningOption, Algorithm):
     """Active learning with Kriging on a Monte Carlo population (Echard et al., 2011).
 
     A Kriging learns the sign of the margin on a population, which grows until the coefficient of
@@ -57,16 +59,6 @@ class AKMCS(Algorithm):
     """
 
     _result_class = AKMCSResult
-    setAsPublished = options.setAsPublished
-    getAsPublished = options.getAsPublished
-    setSurrogate = options.setSurrogate
-    getSurrogate = options.getSurrogate
-    setLearningFunction = options.setLearningFunction
-    getLearningFunction = options.getLearningFunction
-    setPopulationSize = options.setPopulationSize
-    getPopulationSize = options.getPopulationSize
-    setMaximumPopulationSize = options.setMaximumPopulationSize
-    getMaximumPopulationSize = options.getMaximumPopulationSize
 
     def _defaults(self) -> dict[str, Any]:
         own = {"PopulationSize": 100_000}
@@ -76,7 +68,7 @@ class AKMCS(Algorithm):
         u = monte_carlo(study.seed, self.getPopulationSize(), study.dimension)
         yield from study.fill_design(lambda size: design_from(study, u, size))
         safeguards = Safeguards(study)
-        fit = safeguards.fit(kriging_fit(study))
+        fit = CalibratedLearner(study, kriging_learner(study))
         while True:
             estimate = yield from classify(study, safeguards, fit, Population.plain(u))
             if study.meets_target(estimate):
@@ -93,7 +85,7 @@ def converged(size: int) -> Stop:
 
 
 def classify(
-    study: Study, safeguards: Safeguards, fit: CalibratedFit, population: Population
+    study: Study, safeguards: Safeguards, fit: CalibratedLearner, population: Population
 ) -> Generator[Request, None, Estimate]:
     """Call the model until the learning function's rule holds on the whole population.
 

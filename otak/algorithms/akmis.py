@@ -9,21 +9,24 @@ from scipy.special import log_ndtr
 
 from otak import _checks
 from otak._types import Array
-from otak.engine import options
 from otak.engine.algorithm import Algorithm
-from otak.engine.kriging import best_points, estimate_on, kriging_fit
-from otak.engine.study import NOTHING_TO_LEARN, Request, Steps, Study
+from otak.engine.kriging import best_points, estimate_on
+from otak.engine.options import KrigingOptions
+from otak.engine.safeguards import Safeguards
+from otak.inference.calibration import CalibratedLearner
+from otak.inference.estimate import Stop
+from otak.inference.learners import kriging_learner
+from otak.inference.request import NOTHING_TO_LEARN, Request, Steps
+from otak.inference.study import Study
 from otak.learning.centres import CentreSearch, log_chance
 from otak.learning.errors import SETTLED, misclassification
-from otak.results.estimate import Stop
 from otak.results.mixture import AKMISResult
-from otak.safeguards import Safeguards
 from otak.sampling.designs import latin_hypercube
 from otak.sampling.mixture import Mixture
 from otak.sampling.particles import SMALLEST_PROBABILITY
 from otak.sampling.population import largest_population
-from otak.surrogates.gaussian_process import GaussianProcess
 from otak.surrogates.kriging import Kriging
+from otak.surrogates.posterior import Posterior
 
 _POINTS_PER_INPUT, _MOST_INPUTS = 10_000, 10  # the paper's term; more would only fill the memory
 _SHORTLIST = 10_000  # points on which calls are chosen; only a stop needs them all
@@ -39,7 +42,7 @@ class _Classification:
     """The Kriging on `most` points of the mixture, and the two errors of Eq. 18 and 20."""
 
     def __init__(
-        self, study: Study, process: GaussianProcess, mixture: Mixture, most: int | None
+        self, study: Study, process: Posterior, mixture: Mixture, most: int | None
     ) -> None:
         self._study, self._process = study, process
         self._population = population = mixture.population(most)
@@ -66,10 +69,10 @@ class _Classification:
         population, gap, sd = self._population[rows], np.abs(self._mean[rows]), self._sd[rows]
         unit = float(np.std(self._process.values))
         if not self._study.settings.as_published and len(rows):
-            # In the output's unit, the power of a small doubt is finer than the points are dense,
+            # In the output's unit, the power of a small error is finer than the points are dense,
             # and the weights would count for nothing beside the luck of lying on the limit state.
-            stakes = population.weights * misclassification(gap, sd) + np.finfo(float).tiny
-            unit = np.average(sd, weights=stakes)
+            wrong = population.weights * misclassification(gap, sd) + np.finfo(float).tiny
+            unit = np.average(sd, weights=wrong)
 
         def score(among: Array, sd: Array) -> Array:
             spread = np.maximum(unit * (sd / unit) ** power, 1e-100)
@@ -78,7 +81,7 @@ class _Classification:
         return best_points(self._study, self._process, population.u, sd, score)
 
 
-class AKMIS(Algorithm):
+class AKMIS(KrigingOptions, Algorithm):
     """Adaptive Kriging with mixture importance sampling (Persoons et al., 2022).
 
     Each step adds a unit Gaussian to the sampling density where it lowers the variance the most,
@@ -108,12 +111,6 @@ class AKMIS(Algorithm):
     """
 
     _result_class = AKMISResult
-    setAsPublished = options.setAsPublished
-    getAsPublished = options.getAsPublished
-    setSurrogate = options.setSurrogate
-    getSurrogate = options.getSurrogate
-    setPopulationSize = options.setPopulationSize
-    getPopulationSize = options.getPopulationSize
 
     def _defaults(self) -> dict[str, Any]:
         inputs = self._dimension if self.getAsPublished() else min(self._dimension, _MOST_INPUTS)
@@ -154,14 +151,15 @@ class AKMIS(Algorithm):
         safeguards, dimension, idle = Safeguards(study), study.dimension, 0
         width = _DESIGN_WIDTH if safeguards.active else 1.0
         yield from study.fill_design(lambda n: width * latin_hypercube(n, dimension, study.rng))
-        fit = safeguards.fit(kriging_fit(study))
+        fit = CalibratedLearner(study, kriging_learner(study))
         draws, room = self.getPopulationSize(), largest_population(dimension)
         most = min(max(room // _MEMORY_SHARE, _MEMORY_SHARE * draws), room)
         mixture = Mixture(study.seed, np.zeros((1, dimension)), draws, most)
         sampling_limit = min(self.getMaximumSamplingError(), study.settings.target / 2)
+        has_steps = study.problem.space.has_atoms or study.problem.space.is_rough
         while idle < _MOST_STEPS_WITHOUT_CALL:
             process = fit()
-            search = CentreSearch(process, mixture.centres, study.rng, safeguards.active)
+            search = CentreSearch(process, mixture.centres, study.rng, safeguards.active, has_steps)
             if search.peak_mass < SMALLEST_PROBABILITY and (safeguards.active or idle):
                 if stop := (yield from safeguards.look_further([process])):
                     return stop
@@ -212,7 +210,7 @@ class AKMIS(Algorithm):
         return is_precise and state.modelling <= self.getMaximumModellingError()
 
 
-def _extend(mixture: Mixture, process: GaussianProcess, search: CentreSearch) -> bool:
+def _extend(mixture: Mixture, process: Posterior, search: CentreSearch) -> bool:
     """Add a term; and more while some mass is out of reach. Say if none is left so."""
     sample = mixture.population(_ROUGH_SAMPLE)
     chances = np.exp(log_chance(*process.predict(sample.u)))

@@ -9,21 +9,24 @@ import numpy as np
 from otak import _checks
 from otak._types import Array
 from otak.algorithms.akmcs import echard_defaults
-from otak.engine import options
 from otak.engine.algorithm import Algorithm
-from otak.engine.kriging import best_points, estimate_on, kriging_fit, learning_rule
+from otak.engine.kriging import best_points, estimate_on, learning_rule
+from otak.engine.options import KrigingOptions, LearningOption
 from otak.engine.population import design_from
-from otak.engine.study import NOTHING_TO_LEARN, Request, Steps, Study
+from otak.engine.safeguards import Safeguards
+from otak.inference.calibration import CalibratedLearner
+from otak.inference.estimate import Stop
+from otak.inference.learners import kriging_learner
+from otak.inference.request import NOTHING_TO_LEARN, Request, Steps
+from otak.inference.study import Study
 from otak.learning.errors import SETTLED, misclassification
-from otak.results.estimate import Stop
-from otak.safeguards import Safeguards
 from otak.sampling.population import largest_population, monte_carlo
 from otak.sampling.subset import Replicates, sample_subsets
-from otak.surrogates.gaussian_process import GaussianProcess
+from otak.surrogates.posterior import Posterior
 
 _POINTS, _LEAST_POINTS = 10_000, 500  # of a level
 _MOST_LEVELS = 25  # whose points are all kept
-_OPTIMISM = 2.0  # standard deviations under the mean, so that the last level holds the doubt too
+_OPTIMISM = 2.0  # standard deviations under the mean, so the last level has what may fail
 _ROUGH_POINTS = 2000  # of a level, while the Kriging still changes from run to run
 _LEAST_CALLS_A_RUN, _GROWTH_A_RUN = 3, 1.1  # samples follow the Kriging that they were drawn on
 _MOST_RUNS = 200
@@ -33,7 +36,7 @@ _PATIENCE, _PROGRESS = 100, 0.8  # calls in which the error must fall to this sh
 class _Classification:
     """The Kriging on the subset runs' points, and each level's expected misclassified mass."""
 
-    def __init__(self, study: Study, process: GaussianProcess, runs: Replicates) -> None:
+    def __init__(self, study: Study, process: Posterior, runs: Replicates) -> None:
         self._study, self._process, self._runs = study, process, runs
         self._mean, self._sd = mean, sd = process.predict(runs.population.u)
         self._wrong = np.bincount(
@@ -41,8 +44,8 @@ class _Classification:
         )
         estimate = estimate_on(study, process, runs.population, mean, sd)
         self.estimate = replace(estimate, sampling_variance=runs.variance(mean <= 0))
-        doubt = max(self._wrong.sum(), 2 * math.sqrt(estimate.surrogate_variance))
-        self.error = min(doubt / estimate.probability, 1e9) if estimate.probability else 1e9
+        error = max(self._wrong.sum(), 2 * math.sqrt(estimate.surrogate_variance))
+        self.error = min(error / estimate.probability, 1e9) if estimate.probability else 1e9
         self.is_learnt = self.error <= study.settings.target
         if study.settings.as_published:
             self.is_learnt = learning_rule(study, process).is_met(mean, sd)
@@ -59,7 +62,7 @@ class _Classification:
         return points
 
 
-class AKSS(Algorithm):
+class AKSS(KrigingOptions, LearningOption, Algorithm):
     """Adaptive Kriging with subset sampling.
 
     ``ot.SubsetSampling`` runs on the Kriging, which is refined on the samples of whichever level
@@ -88,14 +91,6 @@ class AKSS(Algorithm):
     4.5
     """
 
-    setAsPublished = options.setAsPublished
-    getAsPublished = options.getAsPublished
-    setSurrogate = options.setSurrogate
-    getSurrogate = options.getSurrogate
-    setLearningFunction = options.setLearningFunction
-    getLearningFunction = options.getLearningFunction
-    getPopulationSize = options.getPopulationSize
-
     def _defaults(self) -> dict[str, Any]:
         own = {"PopulationSize": _POINTS}
         return super()._defaults() | echard_defaults(self.getAsPublished()) | own
@@ -118,7 +113,7 @@ class AKSS(Algorithm):
             study.settings.target,
             self.getPopulationSize(),
         )
-        fit = safeguards.fit(kriging_fit(study))
+        fit = CalibratedLearner(study, kriging_learner(study))
         runs, rough, more = Replicates(), safeguards.active, 1
         best, best_at = math.inf, len(study.ledger.calls)
         while len(runs) < _MOST_RUNS and not runs.is_full:
@@ -169,7 +164,7 @@ class AKSS(Algorithm):
         )
 
 
-def _add_run(study: Study, process: GaussianProcess, runs: Replicates, size: int) -> bool:
+def _add_run(study: Study, process: Posterior, runs: Replicates, size: int) -> bool:
     """Say if subset sampling got down to the limit state; as published, it follows the mean."""
 
     def lower_bound(u: Array) -> Array:

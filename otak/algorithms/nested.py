@@ -11,10 +11,11 @@ from otak._types import Array
 from otak.algorithms.aksys import PERRIN_DESIGN
 from otak.algorithms.aksys.kriging import SystemKriging
 from otak.algorithms.aksys.steps import Choice, learn_system
-from otak.engine import options
-from otak.engine.study import Request, Steps, Study
+from otak.engine.options import GrowthOption, KrigingOptions
 from otak.engine.system import SystemAlgorithm
-from otak.learning.systems import still_needed
+from otak.inference.gates import still_needed
+from otak.inference.request import Request, Steps
+from otak.inference.study import Study
 from otak.results.admissible import AdmissibleResult
 from otak.surrogates.kriging import Kriging
 
@@ -24,12 +25,12 @@ _NEARNESS = 2.0  # the power of that chance: the deviation alone leads far from 
 _SURE = 1e-6  # the chance that stands in for P* when that leaves no candidate
 
 
-class NestedKriging(SystemAlgorithm):
+class NestedKriging(KrigingOptions, GrowthOption, SystemAlgorithm):
     """Nested Kriging for systems whose components differ in cost (Perrin, 2016).
 
     Components are taken from the cheapest to the dearest, and each is only called where those
-    before it leave the outcome open. The next point has the most doubt for its expected cost. It
-    maps the admissible domain, and suits probabilities down to about 1e-5.
+    before it leave the outcome open. The next point is the most uncertain for its expected cost.
+    It maps the admissible domain, and suits probabilities down to about 1e-5.
 
     Parameters
     ----------
@@ -56,14 +57,6 @@ class NestedKriging(SystemAlgorithm):
     """
 
     _result_class = AdmissibleResult
-    setAsPublished = options.setAsPublished
-    getAsPublished = options.getAsPublished
-    setSurrogate = options.setSurrogate
-    getSurrogate = options.getSurrogate
-    setPopulationSize = options.setPopulationSize
-    getPopulationSize = options.getPopulationSize
-    setMaximumPopulationSize = options.setMaximumPopulationSize
-    getMaximumPopulationSize = options.getMaximumPopulationSize
 
     def __init__(self, event: ot.RandomVector, costs: Sequence[float] | None = None) -> None:
         super().__init__(event)
@@ -124,7 +117,7 @@ class NestedKriging(SystemAlgorithm):
         }
 
     def _initial_calls(self) -> int:
-        known = self._loop.study.data(self.getOrder()[0])[1]
+        known = self._loop.study.data(self.getOrder()[0]).g
         return max(self.getInitialDesignSize() - len(known), 0)
 
     def _learn(self, study: Study) -> Steps:
@@ -179,11 +172,11 @@ class NestedKriging(SystemAlgorithm):
 
     def _choose(self, system: SystemKriging) -> Choice:
         """Eq. 22 or 23, near the boundary of Eq. 13."""
-        doubt = np.minimum(system.chance, 1 - system.chance)
+        wrong = np.minimum(system.chance, 1 - system.chance)
         if self.getAsPublished():
-            worth = self._worth(system, np.flatnonzero(doubt >= _BOUNDARY), 1.0, strict=False)
+            worth = self._worth(system, np.flatnonzero(wrong >= _BOUNDARY), 1.0, strict=False)
         else:
-            worth = self._weighted_worth(system, doubt)
+            worth = self._weighted_worth(system, wrong)
         limits = np.where(worth.any(axis=0), np.argmax(worth * system.sds, axis=0), -1)
         return system.best(limits, lambda limit, among, sd: worth[limit, among] * sd)
 
@@ -196,14 +189,14 @@ class NestedKriging(SystemAlgorithm):
         worth[:, rows] = weights / expected
         return worth * [system.is_open(limit) for limit in range(len(worth))]
 
-    def _weighted_worth(self, system: SystemKriging, doubt: Array) -> Array:
+    def _weighted_worth(self, system: SystemKriging, wrong: Array) -> Array:
         rare = max(min(system.known_volume(), 1 - system.known_volume()), 1 / len(system.u))
         tolerance = self._settings.target / 2
         if system.misclassified() <= tolerance * rare and system.is_precise(tolerance):
             return np.zeros(system.sds.shape)
-        near = np.flatnonzero(doubt >= min(_NEAR, doubt.max(initial=0.0) / 2))
-        stakes = np.sqrt(np.minimum(system.chances, 1 - system.chances)[:, near])
-        weights = stakes * doubt[near] ** _NEARNESS / system.units[system.owners, None]
+        near = np.flatnonzero(wrong >= min(_NEAR, wrong.max(initial=0.0) / 2))
+        own = np.sqrt(np.minimum(system.chances, 1 - system.chances)[:, near])
+        weights = own * wrong[near] ** _NEARNESS / system.units[system.owners, None]
         worth = self._worth(system, near, weights, strict=False)
         if worth.any() or system.is_precise(tolerance):
             return worth

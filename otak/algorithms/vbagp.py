@@ -6,22 +6,25 @@ from typing import Any
 import numpy as np
 
 from otak._types import Array
-from otak.engine import options
 from otak.engine.algorithm import Algorithm
-from otak.engine.kriging import best_points, kriging_fit, learning_rule
+from otak.engine.kriging import best_points, learning_rule
+from otak.engine.options import GrowthOption, KrigingOptions, LearningOption
 from otak.engine.population import design_from, grown
-from otak.engine.study import NOTHING_TO_LEARN, Request, Steps, Study
+from otak.engine.safeguards import Safeguards
+from otak.inference.calibration import CalibratedLearner
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.learners import kriging_learner
+from otak.inference.request import NOTHING_TO_LEARN, Request, Steps
+from otak.inference.study import Study
 from otak.learning.errors import SETTLED, misclassification, representatives
 from otak.learning.functions import EFFunction
 from otak.learning.screening import Screen
 from otak.learning.variances import split_variance
-from otak.results.estimate import Estimate, Stop
 from otak.results.variance_based import Action, VarianceBasedResult
-from otak.safeguards import Safeguards
 from otak.sampling.designs import latin_hypercube
 from otak.sampling.population import Population, monte_carlo
-from otak.surrogates.gaussian_process import GaussianProcess
 from otak.surrogates.kriging import Kriging
+from otak.surrogates.posterior import Posterior
 
 _CHEAP_POINTS = 300_000  # up to here, a larger population costs less than a step does
 _SHORTLIST = 150  # for each call: on all the points, EFF calls in tails that hold no probability
@@ -45,7 +48,7 @@ def menz_design(study: Study, u: Array, size: int) -> Array:
     return design_from(study, u, size)
 
 
-class VbAGP(Algorithm):
+class VbAGP(KrigingOptions, GrowthOption, LearningOption, Algorithm):
     """Variance-based active Gaussian process learning, with Monte Carlo (Menz et al., 2021).
 
     The variance of the estimate is split between the population and the Kriging. Each step adds
@@ -75,16 +78,6 @@ class VbAGP(Algorithm):
     """
 
     _result_class = VarianceBasedResult
-    setAsPublished = options.setAsPublished
-    getAsPublished = options.getAsPublished
-    setSurrogate = options.setSurrogate
-    getSurrogate = options.getSurrogate
-    setLearningFunction = options.setLearningFunction
-    getLearningFunction = options.getLearningFunction
-    setPopulationSize = options.setPopulationSize
-    getPopulationSize = options.getPopulationSize
-    setMaximumPopulationSize = options.setMaximumPopulationSize
-    getMaximumPopulationSize = options.getMaximumPopulationSize
 
     def _defaults(self) -> dict[str, Any]:
         return super()._defaults() | menz_defaults(50_000)
@@ -93,7 +86,7 @@ class VbAGP(Algorithm):
         u = monte_carlo(study.seed, self.getPopulationSize(), study.dimension)
         yield from study.fill_design(lambda size: menz_design(study, u, size))
         safeguards, most = Safeguards(study), self.getMaximumPopulationSize()
-        fit, screen = safeguards.fit(kriging_fit(study)), Screen(u, safeguards.active)
+        fit, screen = CalibratedLearner(study, kriging_learner(study)), Screen(u, safeguards.active)
         while True:
             balance = Balance(study, safeguards, fit(), Population.plain(u), screen)
             request = balance.checks()
@@ -123,7 +116,7 @@ class Balance:
         self,
         study: Study,
         safeguards: Safeguards,
-        process: GaussianProcess,
+        process: Posterior,
         population: Population,
         screen: Screen,
     ) -> None:
@@ -163,12 +156,12 @@ class Balance:
         return self._safeguards.early_request(self.estimate) if self.surrogate_leads else Request()
 
     def next_points(self) -> Request:
-        """Step 9; with safeguards, on points that are drawn by the probability in doubt."""
+        """Step 9; with safeguards, on points that are drawn by their chance of a wrong sign."""
         study, screen, rows = self._study, self._screen, self._screen.rows
         if self._safeguards.active:
-            doubt = np.sqrt(misclassification(screen.mean[rows], screen.sd[rows]))
-            if (stakes := doubt * self._weights[rows]).any():
-                rows = rows[representatives(stakes, _SHORTLIST * study.batch_size, study.rng)[0]]
+            wrong = np.sqrt(misclassification(screen.mean[rows], screen.sd[rows]))
+            if (worth := wrong * self._weights[rows]).any():
+                rows = rows[representatives(worth, _SHORTLIST * study.batch_size, study.rng)[0]]
         score = learning_rule(study, self._process).on(screen.mean[rows])
         return Request(best_points(study, self._process, screen.u[rows], screen.sd[rows], score))
 

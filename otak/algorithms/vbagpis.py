@@ -3,14 +3,16 @@
 from typing import Any
 
 from otak.algorithms.vbagp import Balance, menz_defaults, menz_design
-from otak.engine import options
 from otak.engine.algorithm import Algorithm
-from otak.engine.kriging import kriging_fit
-from otak.engine.study import NOTHING_TO_LEARN, Request, Steps, Study
+from otak.engine.options import KrigingOptions, LearningOption
+from otak.engine.safeguards import Safeguards
+from otak.inference.calibration import CalibratedLearner
+from otak.inference.estimate import Stop
+from otak.inference.learners import kriging_learner
+from otak.inference.request import NOTHING_TO_LEARN, Request, Steps
+from otak.inference.study import Study
 from otak.learning.screening import Screen
-from otak.results.estimate import Stop
 from otak.results.variance_based import Action, VarianceBasedResult
-from otak.safeguards import Safeguards
 from otak.sampling.nais import adapt
 from otak.sampling.particles import SMALLEST_PROBABILITY
 from otak.sampling.population import largest_population, monte_carlo
@@ -19,7 +21,7 @@ _POINTS, _LEVEL_POINTS = 10_000, 2000  # of the last sample of NAIS, and of thos
 _CHEAP_POINTS, _MOST_POINTS = 30_000, 1_000_000
 
 
-class VbAGPIS(Algorithm):
+class VbAGPIS(KrigingOptions, LearningOption, Algorithm):
     """Variance-based active learning, with importance sampling (Menz et al., 2021).
 
     As :class:`VbAGP`, on a population from non-parametric adaptive importance sampling (NAIS) of
@@ -48,14 +50,6 @@ class VbAGPIS(Algorithm):
     """
 
     _result_class = VarianceBasedResult
-    setAsPublished = options.setAsPublished
-    getAsPublished = options.getAsPublished
-    setSurrogate = options.setSurrogate
-    getSurrogate = options.getSurrogate
-    setLearningFunction = options.setLearningFunction
-    getLearningFunction = options.getLearningFunction
-    setPopulationSize = options.setPopulationSize
-    getPopulationSize = options.getPopulationSize
 
     def _defaults(self) -> dict[str, Any]:
         return super()._defaults() | menz_defaults(_POINTS)
@@ -65,7 +59,7 @@ class VbAGPIS(Algorithm):
         crude = monte_carlo(study.seed, _POINTS, dimension)
         yield from study.fill_design(lambda size: menz_design(study, crude, size))
         safeguards, adapted_to = Safeguards(study), None
-        fit, ours = safeguards.fit(kriging_fit(study)), safeguards.active
+        fit, ours = CalibratedLearner(study, kriging_learner(study)), safeguards.active
         most = max(size, min(_MOST_POINTS, largest_population(dimension) // 2))
         while True:
             process = fit()
@@ -73,11 +67,11 @@ class VbAGPIS(Algorithm):
                 level = _LEVEL_POINTS if ours else self.getPopulationSize()
                 adaptation = adapt(process.predict, dimension, level, rng, defensive=ours)
                 if ours:
-                    adaptation = adaptation.around(study.data()[0], process.predict, _POINTS, rng)
+                    adaptation = adaptation.around(study.data().u, process.predict, _POINTS, rng)
                 population, adapted_to = adaptation.population(size, rng), process
                 screen = Screen(population.u, ours)
             balance = Balance(study, safeguards, process, population, screen)
-            # An old density may not reach all of the doubt: with safeguards, it allows no stop.
+            # An old density may miss uncertain points: with safeguards, it allows no stop.
             stale, lost = (
                 adapted_to is not process,
                 balance.split.probability < SMALLEST_PROBABILITY,

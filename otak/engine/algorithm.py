@@ -8,33 +8,34 @@ import numpy as np
 import openturns as ot
 
 from otak import _checks
-from otak.engine import calls
+from otak.engine.calls import CallSettings
 from otak.engine.loop import Loop
-from otak.engine.observations import MOST_AT_ONCE
 from otak.engine.progress import ProgressBar
-from otak.engine.settings import DOZEN, Settings
 from otak.engine.simulation import SimulationMethods
-from otak.engine.study import Steps, Study
 from otak.evaluation import answers
 from otak.evaluation.ledger import Call, Order
 from otak.evaluation.rounding import unrounded
 from otak.evaluation.tables import named_sample
+from otak.inference.observations import MOST_AT_ONCE
+from otak.inference.request import Steps
+from otak.inference.settings import DOZEN, Settings
+from otak.inference.study import Study
 from otak.problem.events import read_event
 from otak.problem.problem import Problem
 from otak.results import storage, unversioned
-from otak.results.html import algorithm_html
+from otak.results.html import html_table, problem_rows
 from otak.results.record import Record
 from otak.results.result import ReliabilityResult
 
 _MOST_INPUTS = 500  # the surrogates are made for 100; beyond this, one step takes minutes
 
 
-class Algorithm(SimulationMethods):
+class Algorithm(CallSettings, SimulationMethods):
     """The public face of a `Loop` and its `Settings`. A method writes `_defaults` and `_learn`."""
 
-    _takes_systems = False
     _result_class: Callable[[Record], Any] = ReliabilityResult
-    _loop_class = Loop
+    _verifies = True
+    """Whether a verification in a journal can be of this algorithm's answer."""
 
     def __init__(self, event: ot.RandomVector) -> None:
         problem = read_event(event)
@@ -55,7 +56,7 @@ class Algorithm(SimulationMethods):
         self._posed, self._dimension = problem, problem.space.dimension  # for the defaults
         self._settings = Settings(self._defaults)
         self._settings.given.update(given)
-        self._loop = self._loop_class(problem, self._settings, self._learn)
+        self._loop = Loop(problem, self._settings, self._learn, self._verifies)
         self._asked: list[Order] = []
         self._told = False
 
@@ -70,20 +71,10 @@ class Algorithm(SimulationMethods):
     def _initial_calls(self) -> int:
         """The calls that the initial design still needs."""
         size, known = self._settings.design_size, self._loop.study.data
-        return sum(max(size - len(known(i)[1]), 0) for i in self._problem.one_component_per_model)
-
-    @property
-    def _problem(self) -> Problem:
-        return self._loop.study.problem
-
-    def _set(self, name: str, value: Any, restart: bool = True) -> None:
-        """A limit changes nothing that the method has computed, and needs no `restart`."""
-        self._settings.given[name] = value
-        if restart:
-            self._loop.restart()
+        return sum(max(size - len(known(i)), 0) for i in self._problem.one_component_per_model)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"problem": self._problem, "settings": self._settings.given}
+        own = {"problem": self._loop.study.moved or self._problem, "settings": self._settings.given}
         return storage.stored(**own, last_asked=self._asked, **self._loop.state())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -99,7 +90,7 @@ class Algorithm(SimulationMethods):
         )
 
     def _repr_html_(self) -> str:
-        return algorithm_html(self, self._problem, self._loop.study.ledger.paid)
+        return html_table(self.getClassName(), problem_rows(self._problem) + self._setting_rows())
 
     def _setting_rows(self) -> list[tuple[str, str]]:
         paid, most = self._loop.study.ledger.paid, self.getMaximumCallsNumber()
@@ -123,7 +114,7 @@ class Algorithm(SimulationMethods):
         After a stop, an error or a change of settings, it goes on from the calls made.
         """
         loop = self._loop
-        calls.check(self, asking=False)
+        self._check_calls(asking=False)
         with loop.evaluator.session():
             loop.begin(False, self._initial_calls)
             with ProgressBar(self.getClassName(), loop.study) as bar:
@@ -144,7 +135,7 @@ class Algorithm(SimulationMethods):
             told, and none at the end.
         """
         loop, count = self._loop, None if n is None else _checks.integer("n", n, 0)
-        calls.check(self, asking=True)
+        self._check_calls(asking=True)
         with loop.evaluator.session():
             if not loop.is_running:
                 loop.begin(True, self._initial_calls)
@@ -191,7 +182,7 @@ class Algorithm(SimulationMethods):
         told = answers.read_calls(problem, x, y, models, finite=False)
         with self._loop.evaluator.session():
             self._told = True
-            self._record(unrounded(problem, self._loop.evaluator.ledger, told))
+            self._take_calls(unrounded(problem, self._loop.evaluator.ledger, told))
 
     def getResult(self) -> ReliabilityResult:
         """Return the best estimate so far, as a :class:`~otak.ReliabilityResult`."""
@@ -203,13 +194,17 @@ class Algorithm(SimulationMethods):
         if loop.is_running and study.asking:
             loop.catch_up(1 if loop.course.overlaps else None)  # learn from what has been told
         self._told = False
-        return self._result_class(loop.record(self.getClassName()))
+        return self._result_class(self._completed(loop.record(self.getClassName())))
+
+    def _completed(self, record: Record) -> Record:
+        """With whatever else the method's result reads."""
+        return record
 
     def _warn(self) -> None:
         if not (stop := self._loop.answer()[1]).converged:
-            ot.Log.Warn(f"otak: {self.getClassName()} has not converged. {stop.message}")
+            ot.Log.Warn(f"otak: {self.getClassName()}: {stop.message}")
 
-    def _record(self, told: list[Call]) -> None:
+    def _take_calls(self, told: list[Call]) -> None:
         new = answers.fresh(self._problem, self._loop.study.ledger, told)
         if new and (self._loop.course.verdict is not None or len(new) > MOST_AT_ONCE):
             self._loop.restart()
@@ -236,7 +231,7 @@ class Algorithm(SimulationMethods):
             finite = self.getFailedCallPolicy() == "raise"
             given = answers.read_calls(problem, x, y, None, finite)
             with self._loop.evaluator.session():
-                self._record([replace(call, paid=False) for call in given])
+                self._take_calls([replace(call, paid=False) for call in given])
         self._set("InitialDesign", points)
 
     def getInitialDesign(self) -> ot.Sample:
@@ -301,16 +296,3 @@ class Algorithm(SimulationMethods):
     def getStopCallback(self) -> Callable[[], Any] | None:
         """Return the stop callback, or None."""
         return self._settings["StopCallback"]
-
-    setJournal = calls.setJournal
-    getJournal = calls.getJournal
-    setExecutor = calls.setExecutor
-    getExecutor = calls.getExecutor
-    setFailedCallPolicy = calls.setFailedCallPolicy
-    getFailedCallPolicy = calls.getFailedCallPolicy
-    setModelVersion = calls.setModelVersion
-    getModelVersion = calls.getModelVersion
-    setAsynchronous = calls.setAsynchronous
-    getAsynchronous = calls.getAsynchronous
-    setMaximumCallDuration = calls.setMaximumCallDuration
-    getMaximumCallDuration = calls.getMaximumCallDuration

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from otak.engine.study import Study
 from otak.evaluation.costs import model_costs
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Order
+from otak.inference.study import Study
 
 _ROUNDING = 1e-9  # a sum of costs may pass its limit by this share
 
@@ -25,6 +25,9 @@ class Budget:
         is_set = "MaximumCallsNumber" in self._settings.given
         return self._settings["MaximumCallsNumber"] + (0 if is_set else self._evaluator.inherited)
 
+    def left(self) -> int:
+        return max(self.calls - self._study.ledger.paid, 0)
+
     def check_design(self, missing: int) -> None:
         if missing and (needed := missing + self._study.ledger.paid) > self.calls:
             raise ValueError(
@@ -36,7 +39,7 @@ class Budget:
         """How many of `orders` may be paid for, and what to say if that is none."""
         study, inherited = self._study, self._evaluator.inherited
         running, limit = list(study.ledger.running.values()), self._settings["MaximumCost"]
-        count = max(self.calls - study.ledger.paid - len(running), 0)
+        count = max(self.left() - len(running), 0)
         is_priced = study.problem.costs is not None or study.ledger.calls  # or timed
         if not count or limit == math.inf or not is_priced:
             return count, (

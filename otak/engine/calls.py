@@ -1,140 +1,133 @@
-"""The setters of every algorithm that say how the model is called, and where its calls are kept."""
+"""The settings that say how the model is called, and where its calls are kept."""
 
 import math
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from otak import _checks
+from otak.engine.base import Configurable
 from otak.evaluation.evaluator import POLICIES
 
-if TYPE_CHECKING:
-    from otak.engine.algorithm import Algorithm
 
+class CallSettings(Configurable):
+    """Every algorithm has these."""
 
-def setJournal(self: "Algorithm", path: str | os.PathLike[str]) -> None:
-    """Keep every call in a file, and use the calls that it already holds.
+    def setJournal(self, path: str | os.PathLike[str]) -> None:
+        """Keep every call in a file, and use the calls that it already holds.
 
-    Recorded calls count in ``getCallsNumber()`` and against a budget that you set. Of more
-    than 1000, the surrogate learns from the 500 that matter the most.
+        Recorded calls count in ``getCallsNumber()`` and against a budget that you set. Of more
+        than 1000, the surrogate learns from the 500 that matter the most.
 
-    Parameters
-    ----------
-    path : str or path
-        A JSON Lines file, created if need be. :func:`~otak.readJournal` reads it.
-    """
-    self._loop.evaluator.open_journal(path, self.getModelVersion())
-    if self._loop.evaluator.ledger.shelf:
-        self._loop.restart()
+        Parameters
+        ----------
+        path : str or path
+            A JSON Lines file, created if need be. :func:`~otak.readJournal` reads it.
+        """
+        self._loop.evaluator.open_journal(path, self.getModelVersion())
+        if self._loop.evaluator.ledger.backlog:
+            self._loop.restart()
 
+    def getJournal(self) -> str | None:
+        """Return the absolute path of the journal, or None."""
+        journal = self._loop.evaluator.journal
+        return None if journal is None else journal.path
 
-def getJournal(self: "Algorithm") -> str | None:
-    """Return the absolute path of the journal, or None."""
-    journal = self._loop.evaluator.journal
-    return None if journal is None else journal.path
+    def setExecutor(self, executor: Any) -> None:
+        """Run the calls of a step side by side; :meth:`setBlockSize` says how many there are.
 
+        Parameters
+        ----------
+        executor : ``concurrent.futures.Executor``, ``dask.distributed.Client`` or None
+            It stays yours to shut down. With None, the model is called in this process.
+        """
+        self._loop.dispatcher.use(executor)
 
-def setExecutor(self: "Algorithm", executor: Any) -> None:
-    """Run the calls of a step side by side; :meth:`setBlockSize` says how many there are.
+    def getExecutor(self) -> Any:
+        """Return the executor, or None."""
+        pool = self._loop.dispatcher.pool
+        return None if pool is None else pool.workers.given
 
-    Parameters
-    ----------
-    executor : ``concurrent.futures.Executor``, ``dask.distributed.Client`` or None
-        It stays yours to shut down. With None, the model is called in this process.
-    """
-    self._loop.dispatcher.use(executor)
+    def setFailedCallPolicy(self, policy: str) -> None:
+        """Set what follows an exception, NaN, inf or an output of the wrong shape.
 
+        Parameters
+        ----------
+        policy : {"raise", "skip", "failure"}
+            ``"raise"``, the default, stops with a :class:`~otak.FailedCallError`. ``"skip"``
+            stays away from where calls fail, and widens the interval by the probability of that
+            region. ``"failure"`` counts the region as failed, and spends calls on its border.
+        """
+        self._loop.evaluator.policy = _checks.choice("policy", policy, POLICIES)
+        changed = (policy == "failure") != self._loop.study.failed_calls_fail
+        self._set("FailedCallPolicy", policy, restart=changed)
 
-def getExecutor(self: "Algorithm") -> Any:
-    """Return the executor, or None."""
-    pool = self._loop.dispatcher.pool
-    return None if pool is None else pool.workers.given
+    def getFailedCallPolicy(self) -> str:
+        """Return what follows a failed call."""
+        return self._loop.evaluator.policy
 
+    def setModelVersion(self, modelVersion: str) -> None:
+        """Name this state of the model, such as ``"mesh-3"``; a journal of another is refused.
 
-def setFailedCallPolicy(self: "Algorithm", policy: str) -> None:
-    """Set what follows an exception, NaN, inf or an output of the wrong shape.
+        A journal notices a changed symbolic formula or parameter by itself, but not a change in
+        Python code or in a solver's files.
+        """
+        if not isinstance(modelVersion, str) or not modelVersion:
+            raise TypeError(f'modelVersion must be a text such as "mesh-3", got {modelVersion!r}.')
+        evaluator, former = self._loop.evaluator, self.getModelVersion()
+        if former not in (None, modelVersion) and evaluator.ledger.everything():
+            raise RuntimeError(
+                f"This algorithm holds calls of the model version {former!r}, not "
+                f"{modelVersion!r}. Build a new one."
+            )
+        if evaluator.journal is not None:
+            evaluator.open_journal(evaluator.journal.path, modelVersion)
+        self._set("ModelVersion", modelVersion, restart=False)
 
-    Parameters
-    ----------
-    policy : {"raise", "skip", "failure"}
-        ``"raise"``, the default, stops with a :class:`~otak.FailedCallError`. ``"skip"`` stays
-        away from where calls fail, and widens the interval by the probability of that region.
-        ``"failure"`` counts the region as failed, and spends calls on finding its border.
-    """
-    self._loop.evaluator.policy = _checks.choice("policy", policy, POLICIES)
-    changed = (policy == "failure") != self._loop.study.failed_calls_fail
-    self._set("FailedCallPolicy", policy, restart=changed)
+    def getModelVersion(self) -> str | None:
+        """Return the model's version, or None."""
+        return self._settings["ModelVersion"]
 
+    def setAsynchronous(self, asynchronous: bool) -> None:
+        """Give each worker of the executor a new point as soon as it ends, chosen given the others.
 
-def getFailedCallPolicy(self: "Algorithm") -> str:
-    """Return what follows a failed call."""
-    return self._loop.evaluator.policy
+        All its workers are used, or :meth:`setBlockSize` of them if that is set. The points depend
+        on which calls end first, so the seed does not repeat such a run; its journal does.
+        """
+        self._set("Asynchronous", _checks.flag("asynchronous", asynchronous), restart=False)
 
+    def getAsynchronous(self) -> bool:
+        """Return whether a worker that ends gets a new point at once; False by default."""
+        return self._settings["Asynchronous"]
 
-def setModelVersion(self: "Algorithm", modelVersion: str) -> None:
-    """Name this state of the model, such as ``"mesh-3"``; a journal of another one is refused.
+    def setMaximumCallDuration(self, maximumCallDuration: float) -> None:
+        """Set the seconds after which a call of ``run()`` counts as failed.
 
-    A journal sees a changed symbolic formula or parameter unasked, but not a change in Python
-    code or in a solver's files.
-    """
-    if not isinstance(modelVersion, str) or not modelVersion:
-        raise TypeError(f'modelVersion must be a text such as "mesh-3", got {modelVersion!r}.')
-    evaluator, former = self._loop.evaluator, self.getModelVersion()
-    if former not in (None, modelVersion) and evaluator.ledger.everything():
-        raise RuntimeError(
-            f"This algorithm holds calls of the model version {former!r}, not {modelVersion!r}. "
-            "Build a new one."
-        )
-    if evaluator.journal is not None:
-        evaluator.open_journal(evaluator.journal.path, modelVersion)
-    self._set("ModelVersion", modelVersion, restart=False)
+        The call is not killed, and a value that comes later replaces the failure. Without an
+        executor, the model is then called in another thread, one point at a time.
+        """
+        if maximumCallDuration != math.inf:
+            maximumCallDuration = _checks.positive("maximumCallDuration", maximumCallDuration)
+        self._set("MaximumCallDuration", maximumCallDuration, restart=False)
 
+    def getMaximumCallDuration(self) -> float:
+        """Return the time limit of one call, in seconds; by default it is infinite."""
+        return self._settings["MaximumCallDuration"]
 
-def getModelVersion(self: "Algorithm") -> str | None:
-    """Return the model's version, or None."""
-    return self._settings["ModelVersion"]
-
-
-def setAsynchronous(self: "Algorithm", asynchronous: bool) -> None:
-    """Give each worker of the executor a new point as soon as it ends, chosen given the others.
-
-    All its workers are used, or :meth:`setBlockSize` of them if that is set. The points depend on
-    which calls end first, so the seed does not repeat such a run; its journal does.
-    """
-    self._set("Asynchronous", _checks.flag("asynchronous", asynchronous), restart=False)
-
-
-def getAsynchronous(self: "Algorithm") -> bool:
-    """Return whether a worker that ends gets a new point at once; False by default."""
-    return self._settings["Asynchronous"]
-
-
-def setMaximumCallDuration(self: "Algorithm", maximumCallDuration: float) -> None:
-    """Set the seconds after which a call of ``run()`` counts as failed.
-
-    The call is not killed, and a value that comes later replaces the failure. Without an
-    executor, the model is then called in another thread, one point at a time.
-    """
-    if maximumCallDuration != math.inf:
-        maximumCallDuration = _checks.positive("maximumCallDuration", maximumCallDuration)
-    self._set("MaximumCallDuration", maximumCallDuration, restart=False)
-
-
-def getMaximumCallDuration(self: "Algorithm") -> float:
-    """Return the time limit of one call, in seconds; by default it is infinite."""
-    return self._settings["MaximumCallDuration"]
-
-
-def check(algorithm: "Algorithm", asking: bool) -> None:
-    """Refuse the settings that could have no effect."""
-    pool = algorithm._loop.dispatcher.pool
-    if asking and algorithm.getMaximumCallDuration() < math.inf:
-        raise ValueError(
-            "setMaximumCallDuration cannot time the jobs of ask(). Leave it out, and tell() NaN "
-            "for a job that you give up on."
-        )
-    if asking or not algorithm.getAsynchronous():
-        return
-    if pool is None:
-        raise ValueError("An asynchronous run() needs workers: call setExecutor, or use ask(n).")
-    if pool.workers.size() is None and "BlockSize" not in algorithm._settings.given:
-        raise ValueError("This executor does not tell its number of workers: call setBlockSize.")
+    def _check_calls(self, asking: bool) -> None:
+        """Refuse the settings that could have no effect."""
+        pool = self._loop.dispatcher.pool
+        if asking and self.getMaximumCallDuration() < math.inf:
+            raise ValueError(
+                "setMaximumCallDuration cannot time the jobs of ask(). Leave it out, and tell() "
+                "NaN for a job that you give up on."
+            )
+        if asking or not self.getAsynchronous():
+            return
+        if pool is None:
+            raise ValueError(
+                "An asynchronous run() needs workers: call setExecutor, or use ask(n)."
+            )
+        if pool.workers.size() is None and "BlockSize" not in self._settings.given:
+            raise ValueError(
+                "This executor does not tell its number of workers: call setBlockSize."
+            )

@@ -1,31 +1,22 @@
 """A method under way, and how a later process retraces it from the journal."""
 
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from contextlib import nullcontext
 
 import numpy as np
 
 from otak._callbacks import interrupts_held
-from otak.engine.failed_calls import with_failed_calls
-from otak.engine.study import Request, Steps, Study
+from otak.checks.check import Claim
+from otak.checks.failed_calls import with_failed_calls
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Order, Start, Turn
-from otak.results.estimate import Stop
+from otak.inference.estimate import Stop
+from otak.inference.request import Steps
+from otak.inference.study import Study
 from otak.surrogates.threads import serial_blas
 
 MOST_IDLE_STEPS = 25  # in a row, that only ask for known points
-
-
-def until(steps: Steps, is_done: Callable[[], bool]) -> Generator[Request, None, Stop | None]:
-    """`steps`, or None as soon as it `is_done` after one of them."""
-    try:
-        while True:
-            yield next(steps)
-            if is_done():
-                return None
-    except StopIteration as end:
-        return end.value
 
 
 class Course:
@@ -76,7 +67,7 @@ class Course:
         if self._steps is None or (points is not None and not self.overlaps):
             marks.append(Start(*here))
             study.rng, study.notes = np.random.default_rng(study.seed), {}
-            self._steps = with_failed_calls(study, self._learn)
+            self._steps = with_failed_calls(lambda: self._learn(study), lambda: Claim.last(study))
             self.overlaps, self.known_at_start = points is not None, len(ledger.calls)
         study.wanted = points or (study.settings["BlockSize"] if self.overlaps else None)
         if self.overlaps:
@@ -118,7 +109,7 @@ class Course:
     def retrace(self, seconds: float) -> None:
         """Answer from the journal while the method retraces its steps; then give it the rest."""
         ledger, marks, self._marks = self._ledger, self._marks, []
-        if not (marks or ledger.shelf):
+        if not (marks or ledger.backlog):
             return
         running, ledger.running = ledger.running, {}
         deadline, self._retracing = time.monotonic() + seconds, bool(marks)
@@ -130,7 +121,7 @@ class Course:
         finally:
             ledger.running, self._retracing = {}, False
         verified = self._study.orders_of_plans()
-        news = [call for call in ledger.shelf.values() if not verified & set(call.keys)]
+        news = [call for call in ledger.backlog.values() if not verified & set(call.keys)]
         ledger.take()
         ledger.running = {key: order for key, order in running.items() if not ledger.find(order)}
         if not followed or (news and self.verdict):
@@ -150,7 +141,7 @@ class Course:
         ledger = self._ledger
         while True:
             ledger.take(self.queue)
-            if not ledger.shelf or self.verdict:
+            if not ledger.backlog or self.verdict:
                 break
             if self.open_orders() or not self._to_next_request(None, deadline):
                 return False

@@ -7,17 +7,19 @@ from typing import Any
 
 import openturns as ot
 
+from otak.checks.check import Claim
+from otak.checks.failed_calls import accounted
 from otak.engine import verification
 from otak.engine.budget import Budget
 from otak.engine.course import MOST_IDLE_STEPS, Course
-from otak.engine.failed_calls import accounted
-from otak.engine.settings import Settings
-from otak.engine.study import Request, Steps, Study
 from otak.evaluation.dispatch import Dispatcher
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Order, Plan
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.request import Request, Steps
+from otak.inference.settings import Settings
+from otak.inference.study import Study
 from otak.problem.problem import Problem
-from otak.results.estimate import Estimate, Stop
 from otak.results.record import Record
 from otak.sampling.population import draw_seed
 
@@ -33,19 +35,17 @@ _NOTHING_NEW = (
 class Loop:
     """Turns the requests of a method's `Course`, or a verification, into orders within limits."""
 
-    study_class: type[Study] = Study
-    verifies = True
-    """Whether a verification in a journal can be of this problem."""
-
     def __init__(
-        self, problem: Problem, settings: Settings, learn: Callable[[Study], Steps]
+        self, problem: Problem, settings: Settings, learn: Callable[[Study], Steps], verifies: bool
     ) -> None:
+        self.verifies = verifies
         self.settings, self.evaluator = settings, Evaluator(problem)
         self.evaluator.policy = settings["FailedCallPolicy"]
         self.dispatcher = Dispatcher(self.evaluator)
-        self.study = self.study_class(problem, self.evaluator.ledger, settings)
+        self.study = Study(problem, self.evaluator.ledger, settings)
         self.study.is_ending = self._is_ending
         self.budget = Budget(self.study, self.evaluator)
+        self.study.calls_left = self.budget.left
         self.course = Course(self.study, self.evaluator, learn)
         self.verified: set[str] = set()
         """The tags of the plans that ``verify()`` has used."""
@@ -74,7 +74,7 @@ class Loop:
 
     def begin(self, asking: bool, initial_calls: Callable[[], int]) -> None:
         if not self.study.seed:
-            if not self.evaluator.ledger.shelf:
+            if not self.evaluator.ledger.backlog:
                 self.budget.check_design(initial_calls())
             self.study.seed = draw_seed()
             self.course.rewind()
@@ -123,7 +123,7 @@ class Loop:
                     dispatcher.collect(wait=not orders and self.is_running)
             show(100.0)
         except BaseException as error:
-            self._halt(Stop(False, f"The run was interrupted by {type(error).__name__}: {error}"))
+            self._halt(Stop(False, f"It was interrupted by {type(error).__name__}: {error}"))
             raise
         finally:
             # What was taken back, or died with the run, is still wanted.
@@ -216,14 +216,13 @@ class Loop:
     def answer(self) -> tuple[Estimate, Stop]:
         """The best estimate so far, with what may lie where calls fail."""
         study = self.study
-        stop = self._stop or Stop(False, "The run has not ended: go on with ask() and tell().")
+        stop = self._stop or Stop(False, "It waits for more calls: go on with ask() and tell().")
         case = stop, len(study.ledger.calls), study.failed_calls_fail, self.settings.target
         if self._answered[0] is not study.estimate or self._answered[1] != case:
-            self._answered = (
-                study.estimate,
-                case,
-                accounted(study, stop, stop == self.course.verdict),
-            )
+            estimate, stop = accounted(Claim.last(study), stop, stop == self.course.verdict)
+            verdict = "The run has converged." if stop.converged else "The run has not converged."
+            stop = replace(stop, message=f"{verdict} {stop.message}")
+            self._answered = study.estimate, case, (estimate, stop)
         return self._answered[2]
 
     def record(self, method: str) -> Record:
@@ -233,7 +232,16 @@ class Loop:
             history[-1] = history[-1] | study.row(estimate)
         seed, calls = tuple(study.seed), tuple(study.ledger.everything())
         duration = self._duration + self._elapsed()
-        return Record(method, study.problem, seed, calls, estimate, tuple(history), stop, duration)
+        return Record(
+            method,
+            study.moved or study.problem,
+            seed,
+            calls,
+            estimate,
+            tuple(history),
+            stop,
+            duration,
+        )
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs. A generator cannot be copied: the method will start again."""
@@ -261,7 +269,7 @@ class Loop:
         if self._elapsed() >= (limit := self.settings["MaximumTimeDuration"]):
             return f"The time limit of {limit:g} s is reached. run() goes on from the calls made."
         if (callback := self.settings["StopCallback"]) is not None and callback():
-            return "The stop callback ended the run. run() goes on from the calls made."
+            return "The stop callback ended it. run() goes on from the calls made."
         return self.evaluator.hopeless()
 
     def _halt(self, stop: Stop) -> list[Order]:

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from otak._geometry import farthest
 from otak._types import Array
-from otak.engine.study import Study
-from otak.learning.system_surrogate import SystemSurrogate
-from otak.results.estimate import Estimate, Stop
-from otak.sampling.designs import farthest
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.study import Study
+from otak.inference.system import SystemPosterior
 from otak.sampling.particles import descend_particles
 from otak.sampling.population import monte_carlo
 
@@ -34,7 +34,7 @@ def grown(study: Study, size: int, estimate: Estimate, most: int, wanted: int = 
     """
     settings, probability = study.settings, estimate.probability
     if not estimate.failures:
-        margin = SystemSurrogate(study.problem, estimate.surrogates).margin
+        margin = SystemPosterior(study.problem, estimate.surrogates).margin
         _, probability, reached = descend_particles(margin, study.dimension, study.rng)
         if not reached or probability * most < _LEAST_FAILURES or size >= most:
             return Stop(

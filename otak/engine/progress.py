@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from otak.engine.study import Study
+from otak.inference.study import Study
 
 
 def _in_notebook() -> bool:

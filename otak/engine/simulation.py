@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import openturns as ot
 
 from otak import _checks
-from otak.engine.settings import Settings
+from otak.engine.base import Configurable
 from otak.results.result import ReliabilityResult
 
 _LEVELS = "getResult().getHistory(), or getResult().computeProbabilityAtThresholds()"
@@ -30,16 +30,13 @@ _SELECTORS = ("BOTH", "EVENT0", "EVENT1")
 _FAILURES = "getResult().getFailureSample(size) for points that fail"
 
 
-class SimulationMethods:
+class SimulationMethods(Configurable):
     """The methods of ``ot.SubsetSampling`` and ``ot.ProbabilitySimulationAlgorithm``.
 
     Those that have no meaning here raise an error that names what to use.
     """
 
-    _settings: Settings
-    _set: Callable[..., None]
     getResult: Callable[..., ReliabilityResult]
-    getMaximumCallsNumber: Callable[..., int]
 
     if not TYPE_CHECKING:  # to a type checker, it would make every misspelt name valid
 
@@ -71,7 +68,7 @@ class SimulationMethods:
 
     def getMaximumOuterSampling(self) -> int:
         """Return the limit on model calls, in whole blocks."""
-        return self.getMaximumCallsNumber() // self._settings["BlockSize"]
+        return self._loop.budget.calls // self._settings["BlockSize"]
 
     def setMaximumStandardDeviation(self, maximumStandardDeviation: float) -> None:
         """Accept 0 or less, which turns this rule off: the target here is a relative one."""

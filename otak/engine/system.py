@@ -115,7 +115,7 @@ class SystemAlgorithm(Algorithm):
         return self._settings["SharedModel"]
 
     def _matched(self, model: ot.Function) -> list[int]:
-        """Which output each component is; a wrong guess would go unseen, so doubt is refused."""
+        """Which output each component is; a wrong guess would go unseen, so none is made."""
         problem, offered = self._problem, list(model.getOutputDescription())
         names = [
             problem.models[c.model].getOutputDescription()[c.output] for c in problem.components

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from otak._types import Array
-from otak.engine.study import Request, Study
 from otak.evaluation.header import digest
 from otak.evaluation.ledger import Order, Plan
-from otak.results.estimate import Estimate, Stop
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.request import Request
+from otak.inference.study import Study
 from otak.sampling.population import Population
 
 _CONTRADICTION = 3.0  # standard deviations
@@ -47,7 +48,7 @@ def conclude(study: Study, plan: Plan) -> tuple[Estimate, Stop]:
     if study.failed_calls_fail:
         failed, unknown = failed | unknown, np.zeros(size, dtype=bool)
     probability, variance = sample.mass(failed)
-    learnt, doubt, foreseen = map(float, plan.learnt)
+    learnt, claimed, foreseen = map(float, plan.learnt)
     variance = max(variance, foreseen)  # a sample in which nearly all fail understates it
     # The pool's own error; and, as few defensive points fail, one more that might have.
     variance += float(sample.weights[failed] @ plan.pooled[failed])
@@ -68,7 +69,7 @@ def conclude(study: Study, plan: Plan) -> tuple[Estimate, Stop]:
     )
     if not probability:
         message += " With no failure there is no estimate: verify with more."
-    elif abs(probability - learnt) > _CONTRADICTION * math.sqrt(variance + doubt):
+    elif abs(probability - learnt) > _CONTRADICTION * math.sqrt(variance + claimed):
         message += (
             f" This contradicts its estimate of {learnt:.3g}: run() or ask() learns from these "
             "calls, then call verify a second time."

@@ -9,7 +9,7 @@ from typing import Any
 from otak.evaluation.calling import is_misshapen
 from otak.evaluation.journal import Journal
 from otak.evaluation.journal_format import JournalError, mark_fields, read_mark
-from otak.evaluation.ledger import Call, Entry, Excuse, Ledger, Order, Plan, Start
+from otak.evaluation.ledger import Call, Entry, Ledger, OptionalMark, Order, Plan, Start
 from otak.problem.problem import Problem
 
 POLICIES = ("raise", "skip", "failure")
@@ -42,7 +42,7 @@ class Evaluator:
         return {
             "calls": calls,
             "asked": asked,
-            "optional": [Order(e.model, e.x) for e in ledger.excuses([*calls, *asked])],
+            "optional": [Order(e.model, e.x) for e in ledger.optional_marks([*calls, *asked])],
             "plans": list(map(mark_fields, ledger.plans)),
             "verifying": ledger.last_plan is not None,
             "inherited": self.inherited,
@@ -56,17 +56,17 @@ class Evaluator:
         self.ledger.asked = {order.key: order for order in state["asked"]}
         self.ledger.optional.update(order.key for order in state.get("optional", ()))
         for fields in state.get("plans", ()):
-            self.ledger.shelve_mark(read_mark(fields, {}))
+            self.ledger.defer_mark(read_mark(fields, {}))
         if not state.get("verifying"):
             self.ledger.last_plan = None
         self.inherited = state["inherited"]
         if state["journal"]:
-            own = self._excused(state["calls"])
+            own = self._with_marks(state["calls"])
             self.journal = Journal(state["journal"], self.problem, version, own)
 
     def open_journal(self, path: Any, version: str | None) -> None:
         """Take in what the journal holds, and give it the calls that it lacks."""
-        own = self._excused([*self.ledger.unanswered(), *self.ledger.everything()])
+        own = self._with_marks([*self.ledger.unanswered(), *self.ledger.everything()])
         journal = Journal(path, self.problem, version, own)
         try:
             with journal.held():
@@ -101,22 +101,22 @@ class Evaluator:
             if isinstance(entry, Plan) and entry.tag in [plan.tag for plan in self.ledger.plans]:
                 continue
             if isinstance(entry, Start):
-                self.ledger.shelve_mark(entry)
-            elif isinstance(entry, Excuse):
+                self.ledger.defer_mark(entry)
+            elif isinstance(entry, OptionalMark):
                 self.ledger.optional.add(entry.key)
             elif not isinstance(entry, Call):
                 self.ledger.asked[entry.key] = entry
             elif self._is_news(entry):
-                (self.ledger.shelve if entry.paid or entry.is_late else self.ledger.add)(entry)
+                (self.ledger.defer if entry.paid or entry.is_late else self.ledger.add)(entry)
                 self.inherited += entry.paid
 
-    def _excused(self, entries: Sequence[Entry]) -> list[Entry]:
-        """The excuses come first: a kill must not leave a failure without its own."""
-        return [*self.ledger.excuses(entries), *entries]
+    def _with_marks(self, entries: Sequence[Entry]) -> list[Entry]:
+        """The marks come first, so that a kill cannot leave a failed call without its mark."""
+        return [*self.ledger.optional_marks(entries), *entries]
 
     def note(self, entries: Sequence[Entry]) -> None:
         if self.journal is not None:
-            self.journal.append(self._excused(entries))
+            self.journal.append(self._with_marks(entries))
 
     def hand_out(self, orders: Sequence[Order]) -> None:
         """Remember what ``ask()`` returns, for a ``tell()`` in another process."""
@@ -134,8 +134,8 @@ class Evaluator:
         for call in filter(self._is_news, calls):
             if is_misshapen(call) and all(other.y is None for other in ledger.everything()):
                 call = replace(call, lost=True)  # a slip in the model, and no fact about the point
-            shelved = ledger.shelf and (call.paid or call.is_late)
-            (ledger.shelve if shelved else ledger.add)(call)
+            deferred = ledger.backlog and (call.paid or call.is_late)
+            (ledger.defer if deferred else ledger.add)(call)
             if not call.lost:
                 self.streaks[call.model] = self.streaks[call.model] + 1 if call.failed else 0
             kept.append(call)

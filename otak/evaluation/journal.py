@@ -13,7 +13,7 @@ import openturns as ot
 from otak import _checks
 from otak.evaluation.header import describe, difference
 from otak.evaluation.journal_format import Contents, JournalError, decode, encode
-from otak.evaluation.ledger import Call, Entry, Excuse, Start
+from otak.evaluation.ledger import Call, Entry, OptionalMark, Start
 from otak.evaluation.locks import lock, sync, sync_folder
 from otak.evaluation.tables import named_sample
 from otak.problem.problem import Problem
@@ -34,7 +34,7 @@ def _absolute(path: Any) -> str:
 
 
 def _identity(entry: Entry) -> Hashable:
-    if isinstance(entry, Start | Excuse):
+    if isinstance(entry, Start | OptionalMark):
         return encode(entry)
     return entry.key, (entry.y is None, entry.lost) if isinstance(entry, Call) else None
 

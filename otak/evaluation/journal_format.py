@@ -12,7 +12,7 @@ import numpy as np
 
 from otak._types import Array
 from otak.evaluation.header import FORMAT, VERSION
-from otak.evaluation.ledger import Call, Entry, Excuse, Key, Order, Plan, Start, Turn
+from otak.evaluation.ledger import Call, Entry, Key, OptionalMark, Order, Plan, Start, Turn
 
 LONGEST_LINE = 50_000_000  # bytes; a call of 500 inputs takes 10 000
 _OPENING = json.dumps({"format": FORMAT}).encode()[:-1]
@@ -31,7 +31,7 @@ def encode(entry: Entry | dict[str, Any]) -> bytes:
     if isinstance(entry, Start):
         line = encode(mark_fields(entry))
         return line if len(line) <= LONGEST_LINE else b""  # it only serves to retrace
-    if isinstance(entry, Excuse):
+    if isinstance(entry, OptionalMark):
         return encode(_PASSED_OVER | {"model": entry.model, "optional": entry.x.tolist()})
     if not isinstance(entry, Call):
         return encode({"model": entry.model, "asked": entry.x.tolist()})
@@ -193,7 +193,7 @@ def _order(fields: dict[str, Any], header: dict[str, Any], name: str = "asked") 
 def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
     if "optional" in fields and "x" not in fields:
         order = _order(fields, header, "optional")
-        return Excuse(order.model, order.x)
+        return OptionalMark(order.model, order.x)
     if "seed" in fields:
         return read_mark(fields, header)
     asked = _order(fields, header) if "asked" in fields else None

@@ -49,7 +49,7 @@ class Call(Order):
 
 
 @dataclass(frozen=True, eq=False)
-class Excuse(Order):
+class OptionalMark(Order):
     """The call at this point is optional: its failure raises nothing, and marks no region."""
 
 
@@ -90,13 +90,13 @@ Entry = Order | Start
 class Ledger:
     """Calls in the order in which they ended.
 
-    Those of an earlier process wait on a `shelf` until the method asks for them, so that a script
+    Those of an earlier process wait in a `backlog` until the method asks for them, so that a script
     that is run again retraces its steps.
     """
 
     def __init__(self) -> None:
         self.calls: list[Call] = []
-        self.shelf: dict[int, Call] = {}
+        self.backlog: dict[int, Call] = {}
         self.paid = 0
         self.asked: dict[Key, Order] = {}
         """Every order that ``ask()`` has handed out."""
@@ -111,7 +111,7 @@ class Ledger:
         self._latest: dict[Key, Call] = {}
         self._recorded: dict[Key, Call] = {}
         self._places: dict[Key, list[int]] = {}
-        self._shelved = 0
+        self._deferred = 0
         self._marks: list[tuple[Start, int]] = []
 
     @property
@@ -120,25 +120,27 @@ class Ledger:
         return sum(not self.optional.isdisjoint(call.keys) for call in self.calls)
 
     def find(self, order: Order) -> Call | None:
-        """The answer to `order`, unless it is still on the shelf."""
+        """The answer to `order`, unless it is still in the backlog."""
         return self._latest.get(order.key)
 
     def recorded(self, order: Order) -> Call | None:
         return self._recorded.get(order.key)
 
     def everything(self) -> list[Call]:
-        return [*self.calls, *self.shelf.values()]
+        return [*self.calls, *self.backlog.values()]
 
     def unanswered(self) -> list[Order]:
         return [order for key, order in self.asked.items() if key not in self._recorded]
 
-    def excuses(self, entries: Iterable[Entry]) -> list[Excuse]:
+    def optional_marks(self, entries: Iterable[Entry]) -> list[OptionalMark]:
         """What another process must know of `entries`, since it may never ask for them itself."""
         orders = [entry for entry in entries if isinstance(entry, Order)]
         orders += [
             Order(o.model, x) for o in orders if (x := getattr(o, "asked", None)) is not None
         ]
-        return [Excuse(order.model, order.x) for order in orders if order.key in self.optional]
+        return [
+            OptionalMark(order.model, order.x) for order in orders if order.key in self.optional
+        ]
 
     def add(self, call: Call) -> None:
         self.calls.append(call)
@@ -149,42 +151,42 @@ class Ledger:
             return
         for key in call.keys:
             self._latest[key] = call
-            if not self.shelf or key not in self._places:
+            if not self.backlog or key not in self._places:
                 self._recorded[key] = call
 
-    def shelve(self, call: Call) -> None:
-        self.shelf[self._shelved] = call
+    def defer(self, call: Call) -> None:
+        self.backlog[self._deferred] = call
         for key in call.keys:
-            self._places.setdefault(key, []).append(self._shelved)
+            self._places.setdefault(key, []).append(self._deferred)
             if not call.lost:
                 self._recorded[key] = call
-        self._shelved += 1
+        self._deferred += 1
 
-    def shelve_mark(self, mark: Start) -> None:
+    def defer_mark(self, mark: Start) -> None:
         if isinstance(mark, Plan):
             self.plans.append(mark)
             self.last_plan = mark
         elif not isinstance(mark, Turn):
-            self._marks, self.last_plan = [(mark, self._shelved)], None
+            self._marks, self.last_plan = [(mark, self._deferred)], None
         elif self._marks:
-            self._marks.append((mark, self._shelved))
+            self._marks.append((mark, self._deferred))
 
     def rewind(self) -> list[tuple[Start, int]]:
-        """The last start and the turns after it, once, each with its place on the shelf."""
+        """The last start and the turns after it, once, each with its place in the backlog."""
         marks, self._marks = self._marks, []
         return marks
 
     def take_before(self, end: int) -> None:
-        """Bring the calls before a place off the shelf, but for those still running."""
-        for place, call in list(self.shelf.items()):
+        """Bring the calls before a place out of the backlog, but for those still running."""
+        for place, call in list(self.backlog.items()):
             if place < end and call.key not in self.running:
-                self.add(self.shelf.pop(place))
+                self.add(self.backlog.pop(place))
 
     def take(self, orders: Iterable[Order] | None = None) -> bool:
-        """Bring the answers to `orders` off the shelf, or all that it holds; say if any came."""
-        places = set(self.shelf) if orders is None else set()
+        """Bring the answers to `orders` out of the backlog, or all of it; say if any came."""
+        places = set(self.backlog) if orders is None else set()
         for order in orders or ():
-            places.update(p for p in self._places.get(order.key, ()) if p in self.shelf)
+            places.update(p for p in self._places.get(order.key, ()) if p in self.backlog)
         for place in sorted(places):
-            self.add(self.shelf.pop(place))
+            self.add(self.backlog.pop(place))
         return bool(places)

@@ -1,1 +1,1 @@
-"""Learning functions, batch selection and error estimates: arrays in, arrays out."""
+"""The papers' learning functions, batches and variances: arrays in, arrays out."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from otak._types import Array
-from otak.surrogates.gaussian_process import GaussianProcess
+from otak.surrogates.posterior import Posterior
 
 _SHORTLIST = 2000  # of the best points, among which a batch is spread
 # Shares of a point's variance that the batch has left: it then comes last, or not at all.
@@ -13,7 +13,7 @@ _MOSTLY_EXPLAINED, _SPENT = 0.5, 1e-6
 
 
 def select_batch(
-    process: GaussianProcess,
+    process: Posterior,
     u: Array,
     sd: Array,
     score: Callable[[Array, Array], Array],

@@ -3,16 +3,17 @@
 import numpy as np
 from scipy.special import log_ndtr
 
+from otak._geometry import farthest
 from otak._types import Array
-from otak.sampling.designs import directions, farthest
+from otak.sampling.designs import directions
 from otak.sampling.mixture import density_ratio
-from otak.surrogates.gaussian_process import GaussianProcess
+from otak.surrogates.posterior import Posterior
 
 _FARTHEST_RADIUS = 9.0
 _CANDIDATES, _BEST, _STARTS = 1500, 100, 12  # drawn, kept, and slid
 _CONTOURS = (-1.5, 0.0, 1.5, 4.0)  # in standard deviations: the peak lies between two of them
 _DAMPINGS = (0.5, 1.0, 0.5, 0.5, 0.5, 1.0)  # full steps alone cycle on a curved limit state
-_STEP = 0.01
+_STEP, _STAIR = 0.01, 1.0  # of finite differences; the second gets over a discrete input's steps
 _ON_THE_BORDER = 0.05  # standard deviations: a slide ends on either side of it
 _NEGLECT = np.log(4.0)  # a mode that brings this much more variance goes before Eq. 17's
 _HEAVY, _SMALL_SHARE = np.log(50.0), np.log(0.002)  # a weight too large; a mode too small to count
@@ -23,14 +24,13 @@ def log_chance(mean: Array, sd: Array) -> Array:
     return log_ndtr(np.clip(-mean / np.maximum(sd, 1e-100), -1e6, 1e6))
 
 
-def _slide(surrogate: GaussianProcess, u: Array, doubts: Array) -> Array:
-    """The iterates of Hasofer and Lind towards the points of ``mean = doubt * sd`` nearest to 0."""
+def _slide(surrogate: Posterior, u: Array, contours: Array, step: float) -> Array:
+    """The iterates of Hasofer and Lind towards the nearest points of ``mean = contour * sd``."""
     count, dimension = u.shape
-    step = _STEP if surrogate.snap is None else 1.0  # discrete inputs make a staircase
     shifts, path = np.vstack([np.zeros(dimension), step * np.eye(dimension)]), []
     for damping in _DAMPINGS:
         mean, sd = surrogate.predict((u[:, None] + shifts).reshape(-1, dimension))
-        values = mean.reshape(count, -1) - doubts[:, None] * sd.reshape(count, -1)
+        values = mean.reshape(count, -1) - contours[:, None] * sd.reshape(count, -1)
         slope = (values[:, 1:] - values[:, :1]) / step
         norm = np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-100)
         reach = (np.sum(slope * u, axis=1, keepdims=True) - values[:, :1]) / norm
@@ -48,7 +48,12 @@ class CentreSearch:
     """
 
     def __init__(
-        self, surrogate: GaussianProcess, known: Array, rng: np.random.Generator, fair: bool
+        self,
+        surrogate: Posterior,
+        known: Array,
+        rng: np.random.Generator,
+        fair: bool,
+        has_steps: bool,
     ) -> None:
         radii = rng.uniform(0, _FARTHEST_RADIUS, (_CANDIDATES, 1))
         u = np.vstack([known, radii * directions(_CANDIDATES, known.shape[1], rng)])
@@ -56,8 +61,13 @@ class CentreSearch:
         best = np.argsort(0.5 * np.sum(u**2, axis=1) - log_chance(mean, sd))[:_BEST]
         starts = u[best[farthest(u[best], u[:0], _STARTS)]]
         starts = np.vstack([starts, u[best[:2]]])
-        doubts = np.repeat(_CONTOURS, len(starts))
-        slid = _slide(surrogate, np.tile(starts, (len(_CONTOURS), 1)), doubts)
+        contours = np.repeat(_CONTOURS, len(starts))
+        slid = _slide(
+            surrogate,
+            np.tile(starts, (len(_CONTOURS), 1)),
+            contours,
+            _STAIR if has_steps else _STEP,
+        )
         self.u = np.vstack([u, slid])
         mean, sd = np.hstack([[mean, sd], surrogate.predict(slid)])
         self._chance, self.fair = log_chance(mean, sd), fair

@@ -1,4 +1,4 @@
-"""Learning functions: how much a call at a point is worth, from the Kriging's mean and doubt."""
+"""Learning functions: how much a call at a point is worth, from the Kriging's mean and variance."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,16 +8,10 @@ from scipy.special import ndtr
 
 from otak import _checks
 from otak._types import Array
+from otak.surrogates.posterior import standardised
 
 _DRIFT = 4.0  # standard deviations that a mean may move by between two full passes
 _REACH = 3.0  # standard deviations beyond which EFF and H are negligible
-
-
-def standardised(mean: Array, sd: Array) -> Array:
-    """``mean / sd``, held within 40; with no doubt, a mean of 0 has failed."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.asarray(mean / sd)
-    return np.clip(np.nan_to_num(ratio, nan=-40.0), -40.0, 40.0)
 
 
 def _density(z: Array) -> Array:
@@ -25,7 +19,7 @@ def _density(z: Array) -> Array:
 
 
 def robust_scale(g: Array) -> float:
-    """A typical size of margins, which one stray value does not change."""
+    """A typical size of margins, which one outlier value does not change."""
     return float(1.4826 * np.median(np.abs(g - np.median(g))) or np.max(np.abs(g)) or 1.0)
 
 

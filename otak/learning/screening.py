@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from otak._types import Array
-from otak.surrogates.surrogate import Surrogate
+from otak.surrogates.posterior import Posterior
 
 _LONGEST_WAIT, _WAIT_SHARE = 8, 0.25  # steps between full passes; early surrogates change the most
 
@@ -25,7 +25,7 @@ class Screen:
 
     def update(
         self,
-        surrogate: Surrogate,
+        surrogate: Posterior,
         settled_beyond: float,
         full: bool = False,
         levels: Sequence[float] = (0.0,),

@@ -7,9 +7,8 @@ from scipy.special import ndtr
 
 from otak._types import Array
 from otak.learning.errors import representatives, unit_paths
-from otak.learning.functions import standardised
 from otak.sampling.population import Population
-from otak.surrogates.gaussian_process import GaussianProcess
+from otak.surrogates.posterior import Posterior, standardised
 
 _QUANTILE = 1.96
 _PATH_POINTS = 250
@@ -59,7 +58,7 @@ class Split:
 
 
 def split_variance(
-    process: GaussianProcess,
+    process: Posterior,
     population: Population,
     mean: Array,
     sd: Array,
@@ -74,12 +73,12 @@ def split_variance(
     weights, size = population.weights, population.size
     z = standardised(mean, sd)
     chance = ndtr(-z)
-    probability, doubt = float(weights @ chance), chance * ndtr(z)
+    probability, spread = float(weights @ chance), chance * ndtr(z)
     sampling = Variance.of(weights * chance * np.sqrt(size), size)
     # Given a path, the variance over all bootstrap populations is a closed form. Its mean over
     # the paths exceeds the sampling term by this, which is also the least that paths can give.
-    joint = float((weights**2) @ doubt)
-    rows, factors = representatives(weights * np.sqrt(doubt) * (doubt > 1e-9), _PATH_POINTS, rng)
+    joint = float((weights**2) @ spread)
+    rows, factors = representatives(weights * np.sqrt(spread) * (spread > 1e-9), _PATH_POINTS, rng)
     split = Split(probability, sampling, Variance(0.0, 0.0), joint)
     sums, mass = np.empty(0), weights[rows] * factors
     while len(rows) and len(sums) < _MOST_PATHS:

@@ -39,7 +39,7 @@ class Block:
         """NaN in the row of a point that the law cannot take."""
         raise NotImplementedError
 
-    def snap(self, u: Array) -> Array:
+    def canonical(self, u: Array) -> Array:
         """One standard point for all those that share a physical point."""
         return self.to_standard(self.to_physical(u)) if self.has_atoms else u
 
@@ -53,9 +53,9 @@ class Block:
         return u
 
     def unfolded(self, u: Array) -> Array:
-        """`snap`, with the `rough` inputs on their own scale."""
+        """`canonical`, with the `rough` inputs on their own scale."""
         if not self.rough.any():
-            return self.snap(u)
+            return self.canonical(u)
         return (self.to_physical(u) - self._units[0]) / self._units[1]
 
     @cached_property
@@ -139,15 +139,15 @@ class Coupled(Block):
             u[inside] = self.copula.to_standard(z[inside])
         return u
 
-    def _snapped_scores(self, u: Array) -> Array:
+    def _canonical_scores(self, u: Array) -> Array:
         z = np.array(self.scores(u))
         for i, marginal in enumerate(self.marginals):
             if isinstance(marginal, Discrete):
-                z[:, i] = marginal.snap(z[:, i])
+                z[:, i] = marginal.canonical(z[:, i])
         return z
 
-    def snap(self, u: Array) -> Array:
-        return self.copula.to_standard(self._snapped_scores(u)) if self.has_atoms else u
+    def canonical(self, u: Array) -> Array:
+        return self.copula.to_standard(self._canonical_scores(u)) if self.has_atoms else u
 
     @cached_property
     def rough(self) -> Array:
@@ -155,8 +155,8 @@ class Coupled(Block):
 
     def unfolded(self, u: Array) -> Array:
         if not self.rough.any():
-            return self.snap(u)
-        z, (centre, unit) = self._snapped_scores(u), self._units
+            return self.canonical(u)
+        z, (centre, unit) = self._canonical_scores(u), self._units
         for i in np.flatnonzero(self.rough).tolist():
             z[:, i] = (self.marginals[i].tabulated(z[:, i]) - centre[i]) / unit[i]
         return z

@@ -28,7 +28,7 @@ class _Physical:
 
     def __call__(self, u: Array) -> Array:
         space, table = self.space, self.table.ravel()
-        z = np.array(space.correlated(space.snap(u)))
+        z = np.array(space.correlated(space.canonical(u)))
         if self.table.ndim > 1:  # a flat table was stored before there were rough inputs
             for axes, block in space.blocks:
                 if block.rough.any():
@@ -51,7 +51,7 @@ def feature_maps(space: StandardSpace, logs: bool = False, mixed: bool = False) 
     Inputs with gaps or humps are on their own scale in all of them: the calls on one hump could not
     tell that the standard space is a poor guide to the next.
     """
-    maps = [space.unfolded if space.is_rough else space.snap if space.has_atoms else None]
+    maps = [space.unfolded if space.is_rough else space.canonical if space.has_atoms else None]
     if any(isinstance(b, Coupled) and isinstance(b.copula, CopulaScores) for _, b in space.blocks):
         return list(maps)  # its scores are slow
     x = np.tile(_COARSE[:, None], space.dimension)

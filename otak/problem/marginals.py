@@ -183,7 +183,7 @@ class Discrete:
         on_atom = np.isclose(x, self.atoms[nearest], rtol=1e-5, atol=0.0)
         return np.where(on_atom, self._centres[nearest], np.nan)
 
-    def snap(self, z: Array) -> Array:
+    def canonical(self, z: Array) -> Array:
         return self._centres[np.searchsorted(self._edges, z)]
 
 

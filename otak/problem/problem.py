@@ -12,6 +12,7 @@ from otak._types import Array
 from otak.problem.envelope import Envelope
 from otak.problem.pickling import pickled
 from otak.problem.space import StandardSpace
+from otak.problem.sweep import Sweep
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,8 @@ class Problem:
     gate: Gate
     costs: tuple[float, ...] | None = None
     """Of each component, if the user has given them."""
+    sweep: Sweep | None = None
+    """An input that has an interval in place of a law. The event then has no one probability."""
 
     @property
     def is_system(self) -> bool:

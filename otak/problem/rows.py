@@ -68,7 +68,7 @@ class Rows(Block):
     def to_physical(self, u: Array) -> Array:
         return self._rows[self._find(u)]
 
-    def snap(self, u: Array) -> Array:
+    def canonical(self, u: Array) -> Array:
         return self._anchors[self._find(u)]
 
     @cached_property

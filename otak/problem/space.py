@@ -74,12 +74,12 @@ class StandardSpace:
         """The normal scores of the marginals; `u` for inputs whose law is not made of marginals."""
         return self._each(lambda block, own: block.scores(own), u)
 
-    def snap(self, u: Array) -> Array:
-        """One standard point for all those that share a physical point.
+    def canonical(self, u: Array) -> Array:
+        """The one standard point that stands for all those with the same physical point.
 
         With discrete inputs the model is a staircase in `u`, but smooth over these points.
         """
-        return self._each(lambda block, own: block.snap(own), u) if self.has_atoms else u
+        return self._each(lambda block, own: block.canonical(own), u) if self.has_atoms else u
 
     @property
     def is_rough(self) -> bool:
@@ -87,5 +87,5 @@ class StandardSpace:
         return any(block.rough.any() for _, block in self.blocks)
 
     def unfolded(self, u: Array) -> Array:
-        """`snap`, with the inputs that have gaps or humps on their own scale."""
+        """`canonical`, with the inputs that have gaps or humps on their own scale."""
         return self._each(lambda block, own: block.unfolded(own), u)

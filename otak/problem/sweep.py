@@ -1,14 +1,14 @@
 """Setting aside the law of one input, which is swept over an interval."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import openturns as ot
 
+from otak._storable import Storable
 from otak._types import Array
 from otak.problem.laws import _copula, _shared_out
 from otak.problem.marginals import family
-from otak.problem.problem import Problem
 from otak.problem.space import StandardSpace
 
 END = 2.0
@@ -40,31 +40,59 @@ class Sweep:
         scale = np.log if self.is_geometric else np.asarray
         return np.interp(scale(values), scale([self.low, self.high]), [-END, END])
 
-    def joint(self, problem: Problem) -> Problem:
-        """With the swept input as one more axis of the standard space."""
+    def axis(self, space: StandardSpace) -> int:
+        return int(np.searchsorted(space.random, self.column))
+
+    def joint(self, space: StandardSpace, name: str) -> StandardSpace:
+        """`space`, with the swept input, called `name`, as one of its axes."""
         ends = np.array([self.low, self.high])
         kind, ends = (ot.LogNormal, np.log(ends)) if self.is_geometric else (ot.Normal, ends)
-        law = kind(float(ends.mean()), float(np.ptp(ends)) / (2 * END))
-        return self._with(problem, law)
+        return self._with(space, name, kind(float(ends.mean()), float(np.ptp(ends)) / (2 * END)))
 
-    def section(self, problem: Problem) -> Problem:
-        """With the other inputs alone as axes."""
-        return self._with(problem, ot.Dirac(self.low))
+    def section(self, space: StandardSpace, name: str) -> StandardSpace:
+        """`space`, with the other inputs alone as axes."""
+        return self._with(space, name, ot.Dirac(self.low))
 
-    def _with(self, problem: Problem, marginal: ot.Distribution) -> Problem:
-        name = problem.input_names[self.column]
-        if problem.space.random.tolist() == [self.column]:
+    def _with(self, space: StandardSpace, name: str, marginal: ot.Distribution) -> StandardSpace:
+        if space.random.tolist() == [self.column]:
             raise ValueError(
                 f"The input {name!r} is the only random one: once it is swept, there is no "
                 "probability left. Give another input a distribution."
             )
-        if (law := _replaced(problem.space.distribution, self.column, marginal)) is None:
+        if (law := _replaced(space.distribution, self.column, marginal)) is None:
             raise ValueError(
                 f"The input {name!r} depends on others through the copula, so its law cannot be "
                 "set aside. Make it independent of them, or add an input to the model that shifts "
                 "or scales it, and sweep that one."
             )
-        return replace(problem, space=StandardSpace(law))
+        return StandardSpace(law)
+
+
+@dataclass(frozen=True)
+class Slice(Storable):
+    """The part of the standard space where some `axes` are held at given `places`.
+
+    Calls within `reach` of it count as its own. With no axes, it is the whole space.
+    """
+
+    axes: tuple[int, ...] = ()
+    places: tuple[float, ...] = ()
+    reach: float = 0.0
+
+    def lift(self, u: Array) -> Array:
+        """Points of the slice, as points of the whole space."""
+        for axis, place in sorted(zip(self.axes, self.places, strict=True)):
+            u = np.insert(u, axis, place, axis=-1)
+        return u
+
+    def project(self, u: Array) -> Array:
+        """Points of the whole space, without the axes that are held."""
+        return np.delete(u, self.axes, axis=-1) if self.axes else u
+
+    def near(self, u: Array) -> Array:
+        """The rows of `u` that lie within reach, the nearest first."""
+        gaps = np.linalg.norm(u[:, list(self.axes)] - self.places, axis=1)
+        return np.argsort(gaps, kind="stable")[: np.sum(gaps <= self.reach)]
 
 
 def _replaced(

@@ -64,7 +64,7 @@ def _hold_against_density(block: Block, u: Array, density: Array) -> None:
 
 def _lost(block: Block, u: Array, x: Array) -> Array:
     """How far the way back ends from each standard point."""
-    return np.nan_to_num(np.abs(block.to_standard(x) - block.snap(u)), nan=np.inf).max(axis=1)
+    return np.nan_to_num(np.abs(block.to_standard(x) - block.canonical(u)), nan=np.inf).max(axis=1)
 
 
 def _reach(block: Block) -> float:

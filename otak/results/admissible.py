@@ -2,11 +2,9 @@
 
 import numpy as np
 import openturns as ot
-from scipy.special import ndtr
 
 from otak import _checks
 from otak._types import Array
-from otak.learning.systems import failing, limit_scores
 from otak.results import graphs
 from otak.results.functions import physical_function
 from otak.results.system import SystemResult
@@ -22,7 +20,7 @@ class AdmissibleResult(SystemResult):
 
     def getAdmissibleProbability(self) -> ot.Function:
         """Return the probability that a physical point is admissible, given the calls made."""
-        self._surrogates()
+        self._surrogate(0)  # or says why there is none
         return physical_function(self._record.problem, self._admissible, ["admissible"])
 
     def getAdmissibleVolume(self, confidence: float = 0.95) -> float:
@@ -48,5 +46,4 @@ class AdmissibleResult(SystemResult):
         return graph
 
     def _admissible(self, u: Array) -> Array:
-        problem, surrogates = self._record.problem, self._surrogates()
-        return 1 - failing(problem.gate, [ndtr(-z) for z in limit_scores(problem, surrogates, u)])
+        return 1 - (system := self._domain.system).chance(*system.predict(u))

@@ -11,21 +11,18 @@ import openturns as ot
 from otak import _checks
 from otak._types import Array
 from otak.evaluation.tables import named_sample
+from otak.inference.estimate import Estimate
 from otak.results import graphs, limit_state, sensitivity
-from otak.results.estimate import Estimate
+from otak.results.base import RunResult
+from otak.results.failure_domain import FailureDomain
 from otak.results.failures import design_points, failing_sample
 from otak.results.functions import named_point
-from otak.results.prediction import Prediction
-from otak.results.record import Record
 from otak.results.thresholds import nearby_thresholds, probabilities_at
 from otak.sampling.population import Population, largest_population
-from otak.surrogates.surrogate import Surrogate
 
 
-class Analysis:
+class Analysis(RunResult):
     """The part of :class:`~otak.ReliabilityResult` that samples the final surrogates."""
-
-    _record: Record
 
     def getMeanPointInEventDomain(self) -> ot.Point:
         """Return the mean of the physical inputs, given failure."""
@@ -123,7 +120,7 @@ class Analysis:
         if thresholds is None:
             thresholds = nearby_thresholds(self._failing(), component)
         thresholds = _finite("thresholds", thresholds)
-        rows = list(probabilities_at(self._prediction, component, thresholds, level))
+        rows = list(probabilities_at(self._domain, component, thresholds, level))
         return named_sample(rows, ["threshold", "probability", "lower", "upper"])
 
     def drawProbabilityAtThresholds(
@@ -161,16 +158,16 @@ class Analysis:
         first, second : int or str, optional
             The inputs on the two axes, by index or by name. Default: the most important ones.
         """
-        prediction, columns = self._prediction, self._axes(first, second)
-        points = self._modes[0] if self._has_failures() else np.empty((0, prediction.dimension))
-        if not prediction.problem.space.fills_a_grid:
+        domain, columns = self._domain, self._axes(first, second)
+        points = self._modes[0] if self._has_failures() else np.empty((0, domain.dimension))
+        if not domain.problem.space.fills_a_grid:
             raise RuntimeError(
                 "The law of the inputs has no density, so the limit state has no picture. Plot "
                 "getFailureSample() over a sample of the inputs."
             )
         if len(columns) == 1:
             return limit_state.line(self._record, points)
-        return limit_state.plane(prediction, columns, points)
+        return limit_state.plane(domain, columns, points)
 
     def _axes(self, first: int | str | None, second: int | str | None) -> list[int]:
         given = [self._check_input("first", first), self._check_input("second", second)]
@@ -190,7 +187,7 @@ class Analysis:
 
     def drawValidation(self, component: int = 0) -> ot.Graph:
         """Draw each output near the threshold against its prediction from the other calls."""
-        surrogate: Any = self._surrogate(component)
+        surrogate = self._surrogate(component)
         mean, sd = surrogate.leave_one_out()
         values = (surrogate.values, mean, mean - 1.96 * sd, mean + 1.96 * sd)
         true, predicted, low, high = map(surrogate.unwarp, values)
@@ -198,9 +195,9 @@ class Analysis:
         return graphs.validation(true, predicted, low, high, read)
 
     @cached_property
-    def _prediction(self) -> Prediction:
+    def _domain(self) -> FailureDomain:
         self._surrogate(0)  # or says why there is none
-        return Prediction(self._record)
+        return FailureDomain(self._record)
 
     @cached_property
     def _modes(self) -> tuple[Array, Array]:
@@ -210,10 +207,10 @@ class Analysis:
     def _factors(self) -> Array:
         return sensitivity.importance_factors(self._failing())
 
-    def _failing(self) -> Prediction:
+    def _failing(self) -> FailureDomain:
         if not self._has_failures():
             raise RuntimeError(f"The run found no failing point. {self._record.stop.message}")
-        return self._prediction
+        return self._domain
 
     def _failures(self) -> Population:
         return self._failing().failures
@@ -222,18 +219,6 @@ class Analysis:
         if not self._record.history:
             raise RuntimeError(f"The run has no estimate to draw. {self._record.stop.message}")
         return self._record.history
-
-    def _surrogate(self, component: int) -> Surrogate:
-        surrogates, index = self._record.estimate.surrogates, self._check_component(component)
-        if not surrogates:
-            raise RuntimeError(f"The run has no surrogate for this. {self._record.stop.message}")
-        return surrogates[index]
-
-    def _check_component(self, component: int) -> int:
-        count = len(self._record.problem.components)
-        if _checks.integer("component", component, 0) >= count:
-            raise ValueError(f"component must be below {count}, got {component}.")
-        return int(component)
 
     def _check_input(self, name: str, value: int | str | None) -> int | None:
         if value is None:

@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri
 
 from otak._types import Array
-from otak.results.estimate import Estimate
+from otak.inference.estimate import Estimate
 
 _LEAST, _MOST = 1e-20, 1 - 1e-5  # probabilities; nothing is claimed beyond
 _ONE_DEVIATION = 0.6827

@@ -6,32 +6,32 @@ import numpy as np
 from scipy.optimize import minimize
 
 from otak._types import Array
-from otak.results.prediction import Prediction, generator
+from otak.results.failure_domain import FailureDomain, generator
 
 _MOST_SEARCHES = 40
 _SAME_MODE = 0.7  # standard deviations between two points of one mode
 _LEAST_SHARE = 1e-3
 
 
-def failing_sample(prediction: Prediction, size: int) -> Array:
+def failing_sample(domain: FailureDomain, size: int) -> Array:
     """Standard points given failure; Crank-Nicolson moves part the copies that resampling makes."""
-    rng = generator(prediction.record, 2)
-    u, step = prediction.failures.resample(size, rng), 0.3
-    free = prediction.margin(u) <= 0
+    rng = generator(domain.record, 2)
+    u, step = domain.failures.resample(size, rng), 0.3
+    free = domain.margin(u) <= 0
     for _ in range(15):
         proposal = np.sqrt(1 - step**2) * u + step * rng.standard_normal(u.shape)
-        accept = free & (prediction.margin(proposal) <= 0)
+        accept = free & (domain.margin(proposal) <= 0)
         u[accept] = proposal[accept]
         step = min(step * np.exp(2 * (accept.mean() - 0.5)), 1.0)
     return u
 
 
-def design_points(prediction: Prediction) -> tuple[Array, Array]:
+def design_points(domain: FailureDomain) -> tuple[Array, Array]:
     """The local minima of the norm on the failure domain, by falling share, and those shares."""
-    origin = np.zeros((1, prediction.dimension))
-    if prediction.margin(origin)[0] <= 0:
+    origin = np.zeros((1, domain.dimension))
+    if domain.margin(origin)[0] <= 0:
         return origin, np.ones(1)
-    failures, rng = prediction.failures, generator(prediction.record, 3)
+    failures, rng = domain.failures, generator(domain.record, 3)
     u, weights = failures.u, failures.weights / failures.weights.sum()
     norms, unexplained = np.linalg.norm(u, axis=1), np.ones(len(u), dtype=bool)
     found: list[Array] = []
@@ -41,7 +41,7 @@ def design_points(prediction: Prediction) -> tuple[Array, Array]:
             break
         rows = rng.choice(len(u), 30, p=weights * unexplained / (weights @ unexplained))
         start = rows[np.argmin(norms[rows])]
-        point = _nearest_failure(prediction.margin, u[start], rng)
+        point = _nearest_failure(domain.margin, u[start], rng)
         is_new = all(np.linalg.norm(point - other) > _SAME_MODE for other in found)
         repeats = 0 if is_new else repeats + 1
         found += [point] * is_new

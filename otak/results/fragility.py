@@ -1,6 +1,5 @@
 """The result of sweeping an input."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,23 +10,21 @@ from otak import _checks
 from otak._types import Array
 from otak.evaluation.tables import named_sample
 from otak.problem.sweep import END, Sweep
-from otak.results import graphs, storage
+from otak.results import graphs
 from otak.results.analysis import _finite
+from otak.results.base import RunResult, opened_record, stored_record
 from otak.results.curve import Curve
 from otak.results.functions import named_point
-from otak.results.html import html_table, problem_rows
 from otak.results.levels import written
 from otak.results.record import Record
-from otak.results.result import ReliabilityResult
 
 _SHOWN = 5  # values of the parameter in a summary
 _ROUNDING = 1e-9  # of the interval, by which a value may pass its ends
 _DRAWN = 12  # points in each gap between nodes
 _ROOM = 30.0  # a graph goes this far under the least probability that was asked for
-_SHARED: Any = ReliabilityResult  # its methods that only read the calls and the surrogates
 
 
-class FragilityResult:
+class FragilityResult(RunResult):
     """A failure probability against one input, from :class:`~otak.AdaptiveFragility`.
 
     Its band counts the sampling, the surrogate, and the interpolation between the values at which
@@ -35,19 +32,13 @@ class FragilityResult:
     """
 
     def __init__(self, record: Record | dict[str, Any]) -> None:
-        if isinstance(state := record, dict):  # from a pickle
-            record = storage.opened(state)["record"]
-            assert isinstance(record, Record)
-            record = replace(record, problem=record.problem.with_models(state["models"]))
-        assert isinstance(record, Record)
+        record = opened_record(record) if isinstance(record, dict) else record
         self._record, self._details = record, record.estimate.details
         self._sweep = Sweep(*self._details["sweep"])
         self._name = record.problem.input_names[self._sweep.column]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        problem = self._record.problem
-        record = replace(self._record, problem=problem.without_models())
-        return type(self), (storage.stored(record=record, models=problem.pickled_models()),)
+        return type(self), (stored_record(self._record),)
 
     @cached_property
     def _curve(self) -> Curve:
@@ -163,24 +154,11 @@ class FragilityResult:
 
         The other columns are those of :meth:`otak.ReliabilityResult.getHistory`.
         """
-        return _SHARED.getHistory(self)
+        return super().getHistory()
 
     def getTimeDuration(self) -> float:
         """Return the seconds that the run took."""
         return self._record.duration
-
-    getClassName = _SHARED.getClassName
-    getHasConverged = _SHARED.getHasConverged
-    getStatusMessage = _SHARED.getStatusMessage
-    getCallsNumber = _SHARED.getCallsNumber
-    getInputSample = _SHARED.getInputSample
-    getOutputSample = _SHARED.getOutputSample
-    getFailedInputSample = _SHARED.getFailedInputSample
-    getFailedCallMessages = _SHARED.getFailedCallMessages
-    getMetaModel = _SHARED.getMetaModel
-    _calls = _SHARED._calls
-    _surrogate = _SHARED._surrogate
-    _check_component = _SHARED._check_component
 
     def _summary(self) -> list[tuple[str, str]]:
         rows = [("method", self._record.method)]
@@ -195,15 +173,4 @@ class FragilityResult:
                     self._values(places), self._curve.at(places, 0.95), strict=True
                 )
             ]
-        return [
-            *rows,
-            ("model calls", str(self.getCallsNumber())),
-            ("converged", "yes" if self.getHasConverged() else "NO"),
-            ("status", self.getStatusMessage()),
-        ]
-
-    __str__ = _SHARED.__str__
-    __repr__ = _SHARED.__repr__
-
-    def _repr_html_(self) -> str:
-        return html_table(self.getClassName(), problem_rows(self._record.problem) + self._summary())
+        return rows + super()._summary()

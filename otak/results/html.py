@@ -35,14 +35,3 @@ def problem_text(problem: Problem) -> str:
         return f"({words})" if nested and len(member.members) > 1 else words
 
     return text(problem.gate, False)
-
-
-def algorithm_html(algorithm: Any, problem: Problem, calls: int) -> str:
-    """The problem and the main settings of an algorithm; it calls nothing and learns nothing."""
-    rows = [
-        *problem_rows(problem),
-        ("model calls", f"{calls} of at most {algorithm.getMaximumCallsNumber()}"),
-        ("target coefficient of variation", f"{algorithm.getMaximumCoefficientOfVariation():.1%}"),
-        ("points a step", str(algorithm.getBlockSize())),
-    ]
-    return html_table(algorithm.getClassName(), rows)

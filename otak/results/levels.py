@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from otak._types import Array
-from otak.results.estimate import Estimate
+from otak.inference.estimate import Estimate
 
 # Changes of the reliability index: fine enough for a tenth of the usual interval, and no farther
 # than a sample made for one level can see.
@@ -96,6 +96,11 @@ def bounds(estimate: Estimate, level: float = 0.95) -> tuple[float, float]:
     levels, index = Levels.of(estimate), ndtri(estimate.probability)
     ends = sorted(levels.at(float(ndtri(end) - index)) for end in (low, high))
     return levels.rounded(ends[0], np.floor), levels.rounded(ends[1], np.ceil)
+
+
+def history_columns(estimate: Estimate) -> dict[str, float]:
+    low, high = bounds(estimate)
+    return {"quantile": quantile(estimate), "quantileLower": low, "quantileUpper": high}
 
 
 def written(value: float, low: float, high: float) -> list[str]:

@@ -8,7 +8,7 @@ import openturns as ot
 from otak._types import Array
 from otak.problem.space import StandardSpace
 from otak.results import graphs
-from otak.results.prediction import Prediction, band
+from otak.results.failure_domain import FailureDomain, band, margin_band
 from otak.results.record import Record
 
 _NODES = 121
@@ -31,16 +31,17 @@ def _standard(space: StandardSpace, anchor: Array, columns: list[int], values: A
     return np.clip(np.nan_to_num(space.to_standard(x)), -40.0, 40.0)
 
 
-def plane(prediction: Prediction, columns: list[int], points: Array) -> ot.Graph:
+def plane(domain: FailureDomain, columns: list[int], points: Array) -> ot.Graph:
     """Two inputs; the others are held at the first of the standard design `points`, if any."""
-    record, space = prediction.record, prediction.problem.space
-    names, is_slice = prediction.problem.input_names, space.dimension > 2
+    record, space = domain.record, domain.problem.space
+    names, is_slice = domain.problem.input_names, space.dimension > 2
     radius = max(np.linalg.norm(points, axis=1).max(initial=0.0) + 2.0, 4.0)
     stars = space.to_physical(points[: 1 if is_slice else None])
     anchor = stars[0] if len(stars) else space.to_physical(np.zeros((1, space.dimension)))[0]
     first, second = (_axis(space, column, radius, _NODES) for column in columns)
     grid = np.column_stack([values.ravel() for values in np.meshgrid(first, second)])
-    margin, least, most = prediction.margins(_standard(space, anchor, columns, grid), _REACH)
+    u = _standard(space, anchor, columns, grid)
+    margin, least, most = margin_band(record, domain.system, u, _REACH)
     title = "Limit state"
     if is_slice:
         title += f", other inputs at the {'design point' if len(stars) else 'median'}"

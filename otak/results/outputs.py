@@ -7,12 +7,11 @@ import numpy as np
 import openturns as ot
 
 from otak._types import Array
+from otak.inference.estimate import Estimate
 from otak.problem.envelope import Envelope
 from otak.results import graphs
-from otak.results.estimate import Estimate
 from otak.sampling.population import Population
-from otak.surrogates.outputs import WorstCase
-from otak.surrogates.surrogate import Surrogate
+from otak.surrogates.posterior import Posterior
 
 _POINTS = 4000  # they give a share to about 1 % of the whole
 _OUTPUTS_A_BLOCK = 100
@@ -36,17 +35,17 @@ def tally(
 
 
 def failing_outputs(
-    estimate: Estimate, surrogate: Surrogate, envelope: Envelope | None, failures: Population
+    estimate: Estimate, surrogate: Posterior, envelope: Envelope | None, failures: Population
 ) -> tuple[Array, Array] | None:
     """`tally`, from true calls if the estimate is of those; None if outputs were not learnt."""
-    if envelope is None or not isinstance(surrogate, WorstCase):
+    if envelope is None or not (first := surrogate.failing_outputs(envelope, failures.u[:1])):
         return estimate.details.get("outputs")
-    if len(broken := surrogate.broken):
-        return tally(envelope, broken, [(np.ones((1, len(broken))), np.ones(1))])
-    sample, gap = failures.thinned(failures.weights > 0, _POINTS), surrogate.gap
-    parts = np.array_split(np.arange(len(sample)), len(gap.outputs) // _OUTPUTS_A_BLOCK + 1)
-    blocks = ((gap.sides(sample.u[rows]) <= 0, sample.weights[rows]) for rows in parts)
-    return tally(envelope, envelope.limited[gap.outputs], blocks)
+    sample, read = failures.thinned(failures.weights > 0, _POINTS), surrogate.failing_outputs
+    parts = np.array_split(np.arange(len(sample)), len(first[0]) // _OUTPUTS_A_BLOCK + 1)
+    blocks = (
+        ((read(envelope, sample.u[rows]) or first)[1], sample.weights[rows]) for rows in parts
+    )
+    return tally(envelope, first[0], blocks)
 
 
 def draw(probabilities: Array, names: list[str], mesh: Any) -> ot.Graph:

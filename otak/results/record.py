@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from otak.evaluation.ledger import Call
+from otak.inference.estimate import Estimate, Stop
 from otak.problem.problem import Problem
-from otak.results.estimate import Estimate, Stop
 
 
 @dataclass(frozen=True)

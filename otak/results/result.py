@@ -2,24 +2,18 @@
 
 import math
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
 import openturns as ot
 from scipy.special import ndtri
 
 from otak import _checks
-from otak._types import Array
-from otak.evaluation.ledger import Call
 from otak.evaluation.tables import named_sample
-from otak.results import storage, unversioned
+from otak.results import unversioned
 from otak.results.analysis import Analysis
-from otak.results.functions import physical_function
-from otak.results.html import html_table, problem_rows
+from otak.results.base import opened_record, stored_record
 from otak.results.record import Record
-from otak.surrogates import bridge
-from otak.surrogates.gaussian_process import GaussianProcess
-from otak.surrogates.pieces import Piecewise
+from otak.surrogates.gp import bridge
 
 _SETTABLE = ("Name", "BlockSize", "OuterSampling", "TimeDuration")
 
@@ -49,8 +43,7 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
     def __init__(self, record: Record | dict[str, Any]) -> None:
         if not isinstance(record, Record):  # from a pickle
             state = record if isinstance(record, dict) else unversioned.result_state(vars(record))
-            record = cast(Record, storage.opened(state)["record"])
-            record = replace(record, problem=record.problem.with_models(state.get("models")))
+            record = opened_record(state)
         estimate = record.estimate
         size = 0 if estimate.failures is None else estimate.failures.size
         super().__init__(record.problem.event, estimate.probability, estimate.variance, size, 1)
@@ -58,10 +51,7 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
         self._record = record
 
     def __reduce__(self) -> tuple[Any, ...]:
-        problem = self._record.problem
-        record = replace(self._record, problem=problem.without_models())
-        state = storage.stored(record=record, models=problem.pickled_models())
-        return type(self), (state,), self.__getstate__()
+        return type(self), (stored_record(self._record),), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, f"get{name}")() for name in _SETTABLE}
@@ -77,10 +67,6 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
 
     def __deepcopy__(self, memo: Any) -> "ReliabilityResult":
         return self.__copy__()
-
-    def getClassName(self) -> str:
-        """Return the name of the class."""
-        return type(self).__name__
 
     def getImplementation(self) -> "ReliabilityResult":
         """Return this result, where OpenTURNS 1.28 looks for the concrete one."""
@@ -101,20 +87,12 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
     def _revise(self, **changes: Any) -> None:
         self._record = replace(self._record, estimate=replace(self._record.estimate, **changes))
 
-    def getHasConverged(self) -> bool:
-        """Return whether the method met its stopping rule."""
-        return self._record.stop.converged
-
-    def getStatusMessage(self) -> str:
-        """Return why the run stopped, and what to do if it has not converged."""
-        return self._record.stop.message
-
     def getSamplingVariance(self) -> float:
         """Return the variance that comes from the finite population."""
         return self._record.estimate.sampling_variance
 
     def getSurrogateVariance(self) -> float:
-        """Return the variance that comes from the surrogate's doubt."""
+        """Return the variance that comes from the surrogate's uncertainty."""
         return self._record.estimate.surrogate_variance
 
     def getProbabilityConfidenceInterval(self, level: float = 0.95) -> ot.Interval:
@@ -134,56 +112,6 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
         r"""Return the generalised reliability index :math:`-\Phi^{-1}(p)`."""
         return float(-ndtri(self.getProbabilityEstimate()))
 
-    def getCallsNumber(self) -> int:
-        """Return the number of model calls; outputs given with the initial design are free."""
-        return sum(call.paid for call in self._record.calls)
-
-    def getInputSample(self, component: int = 0) -> ot.Sample:
-        """Return the physical points at which the model's output is known."""
-        points = [call.x for call in self._calls(component)]
-        return named_sample(points, self._record.problem.input_names)
-
-    def getOutputSample(self, component: int = 0) -> ot.Sample:
-        """Return the model's raw outputs at :meth:`getInputSample`; all, for a worst case."""
-        calls, read = self._calls(component), self._record.problem.components[component]
-        if read.envelope:
-            names = self._record.problem.models[read.model].getOutputDescription()
-            return named_sample([call.y for call in calls], names)
-        return named_sample([c.y[read.output] for c in calls if c.y is not None], [read.name])
-
-    def getFailedInputSample(self) -> ot.Sample:
-        """Return the physical points at which a call of the model failed."""
-        points = [call.x for call in self._record.calls if call.failed]
-        return named_sample(points, self._record.problem.input_names)
-
-    def getFailedCallMessages(self) -> list[str]:
-        """Return what went wrong at each point of :meth:`getFailedInputSample`."""
-        return [call.error for call in self._record.calls if call.failed]
-
-    def getHistory(self) -> ot.Sample:
-        """Return one row for each step.
-
-        The columns are ``calls``, ``probability``, ``lower`` and ``upper`` (the 95 % interval),
-        ``samplingVariance``, ``surrogateVariance``, then those of the method.
-        """
-        history = self._record.history
-        names = list(dict.fromkeys(name for row in history for name in row)) or ["calls"]
-        return named_sample([[row.get(name, math.nan) for name in names] for row in history], names)
-
-    def getMetaModel(self) -> ot.Function:
-        """Return the surrogate as a function of the physical inputs, in the model's units.
-
-        It has one output for each component. It is accurate near the threshold, where the inputs
-        are likely; outside their support it returns NaN.
-        """
-        components = self._record.problem.components
-        pairs = [(self._surrogate(i), component) for i, component in enumerate(components)]
-
-        def responses(u: Array) -> Array:
-            return np.column_stack([c.response(s.unwarp(s.mean(u))) for s, c in pairs])
-
-        return physical_function(self._record.problem, responses, [c.name for c in components])
-
     def getGaussianProcessResult(self, component: int = 0) -> Any:
         """Return the final Kriging as an :class:`openturns.GaussianProcessRegressionResult`.
 
@@ -198,15 +126,10 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
         """
         return self._export(component, legacy=True)
 
-    def _calls(self, component: int) -> list[Call]:
-        model = self._record.problem.components[self._check_component(component)].model
-        return [c for c in self._record.calls if c.model == model and c.y is not None]
-
     def _export(self, component: int, legacy: bool) -> Any:
-        process, problem = self._surrogate(component), self._record.problem
-        if not isinstance(process, GaussianProcess | Piecewise):
+        process, problem = self._surrogate(component).kriging(), self._record.problem
+        if process is None:
             raise TypeError(f"{self._record.method} has no Kriging: use getMetaModel().")
-        process = process.plain()
         read = problem.components[component]
         inputs = named_sample(process.u, [problem.input_names[i] for i in problem.space.random])
         outputs = named_sample(read.response(process.values), [read.name])
@@ -230,19 +153,8 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
             ("95 % interval", f"[{low:.4g}, {high:.4g}]"),
             ("coefficient of variation", variation),
             ("reliability index", f"{self.getReliabilityIndex():.3f}"),
-            ("model calls", str(self.getCallsNumber())),
-            ("converged", "yes" if self.getHasConverged() else "NO"),
-            ("status", self.getStatusMessage()),
+            *super()._summary(),
         ]
-
-    def __str__(self, offset: str = "") -> str:
-        return "\n".join(f"{offset}{name:<25} {value}" for name, value in self._summary())
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return html_table(self.getClassName(), problem_rows(self._record.problem) + self._summary())
 
     def __repr_markdown__(self) -> str:
         return str(self)

@@ -11,7 +11,7 @@ from otak._types import Array
 from otak.problem.blocks import Coupled
 from otak.problem.marginals import EDGE
 from otak.problem.space import StandardSpace
-from otak.results.prediction import Prediction, generator
+from otak.results.failure_domain import FailureDomain, generator
 
 _EVALUATIONS = 400_000  # points times inputs
 _SHIFT = 0.1  # how far a step of a parameter moves the points, in the standard space
@@ -21,21 +21,21 @@ _NUDGE = 1e-4  # of a copula's parameter, to differentiate its density
 _SINGULAR = 1e4  # the condition number of inputs that only move together
 
 
-def importance_factors(prediction: Prediction) -> Array:
+def importance_factors(domain: FailureDomain) -> Array:
     """How far failure moves each input's normal score t: ``mean(t)^2 + |var(t) - 1|``, normalised.
 
     For a flat limit state these are FORM's factors. The variance keeps opposite modes from
     cancelling. Each moment is compared with that of a fresh draw of the input; pairs that both
     fail add nothing on average and are left out, so an idle input gets no noise either.
     """
-    space, rng = prediction.problem.space, generator(prediction.record, 4)
+    space, rng = domain.problem.space, generator(domain.record, 4)
     size = min(_EVALUATIONS // space.dimension, 30_000 if space.has_normal_copula else 8000)
-    u, shares = prediction.failures.resample(size, rng), np.zeros(space.physical_dimension)
+    u, shares = domain.failures.resample(size, rng), np.zeros(space.physical_dimension)
     axes, shift = _normal_moves(space, u) if space.has_normal_copula else _fitted_moves(space, u)
     for index, (column, axis) in enumerate(zip(space.random, axes, strict=True)):
         length = np.linalg.norm(axis)
         t, fresh = u @ axis / length, rng.standard_normal(len(u))
-        leaves = prediction.margin(shift(index, (fresh - t) / length)) > 0
+        leaves = domain.margin(shift(index, (fresh - t) / length)) > 0
         mean, square = np.mean((t - fresh) * leaves), np.mean((t**2 - fresh**2) * leaves)
         shares[column] = length**2 * (mean**2 + abs(square - mean**2))
     if not shares.any():
@@ -70,17 +70,17 @@ def _fitted_moves(space: StandardSpace, u: Array) -> tuple[Array, Callable[[int,
     return axes, shift
 
 
-def log_derivatives(prediction: Prediction) -> list[Array]:
+def log_derivatives(domain: FailureDomain) -> list[Array]:
     """For each input, the derivatives of log P by the parameters of its marginal; NaN if none.
 
     Central differences on one importance sample, whose points follow the quantiles of the changed
     law. Unlike the score function, that holds for parameters that move the support.
     """
-    space = prediction.problem.space
-    sample = prediction.sample[: max(_EVALUATIONS // space.dimension, 5000)]
+    space = domain.problem.space
+    sample = domain.sample[: max(_EVALUATIONS // space.dimension, 5000)]
     x = space.to_physical(sample.u)
-    mass = sample.weights * (prediction.margin(sample.u) <= 0)
-    rng = generator(prediction.record, 5)
+    mass = sample.weights * (domain.margin(sample.u) <= 0)
+    rng = generator(domain.record, 5)
     # Likely points bound the step of a parameter that moves no failure, as another hump's does.
     failing = sample.u[rng.choice(len(mass), 270, p=mass / mass.sum())]
     pilot = np.vstack([failing, rng.standard_normal((30, space.dimension))])
@@ -101,18 +101,18 @@ def log_derivatives(prediction: Prediction) -> list[Array]:
         for index in range(len(values)):
             if step := _step(law, index, near):
                 moved = (whole(_changed(law, index, h)) for h in (step, -step))
-                up, down = (_mass(prediction, sample.weights, u) for u in moved)
+                up, down = (_mass(domain, sample.weights, u) for u in moved)
                 values[index] = math.log(up / down) / (2 * step) if up and down else math.nan
     return derivatives
 
 
-def copula_log_derivatives(prediction: Prediction) -> tuple[list[str], Array]:
+def copula_log_derivatives(domain: FailureDomain) -> tuple[list[str], Array]:
     """The names of the copula's parameters, and the derivatives of log P by them; NaN if none.
 
     Each is the mean, given failure, of the derivative of the copula's log density.
     """
-    names, derivatives, failures = [], [], prediction.failures
-    for axes, block in prediction.problem.space.blocks:
+    names, derivatives, failures = [], [], domain.failures
+    for axes, block in domain.problem.space.blocks:
         if not isinstance(block, Coupled) or (copula := block.law) is None:
             continue
         if not 0 < len(values := _parameters(copula)) <= _MOST_CORRELATIONS:
@@ -140,8 +140,8 @@ def _parameters(law: ot.Distribution) -> list[float]:
         return []
 
 
-def _mass(prediction: Prediction, weights: Array, u: Array) -> float:
-    return 0.0 if np.isnan(u).any() else float(weights @ (prediction.margin(u) <= 0))
+def _mass(domain: FailureDomain, weights: Array, u: Array) -> float:
+    return 0.0 if np.isnan(u).any() else float(weights @ (domain.margin(u) <= 0))
 
 
 def _changed(law: ot.Distribution, index: int, step: float) -> ot.Distribution:
@@ -164,7 +164,7 @@ def _mover(
         direction = _normal_moves(space, u)[0][axis]
     else:
         scores = single.to_standard(x[:, [column]])
-    before, ends = single.snap(scores), (x[:, column].min(), x[:, column].max())
+    before, ends = single.canonical(scores), (x[:, column].min(), x[:, column].max())
 
     def move(changed: ot.Distribution) -> Array:
         values = StandardSpace(changed).to_physical(scores)
@@ -172,10 +172,10 @@ def _mover(
         # The edge of the support stands for what a wider one adds beyond it. Atoms that have
         # moved off the law's own are another matter: the surrogate knows nothing of them.
         above, below = values > ends[1], values < ends[0]
-        edges = single.snap(np.where(above, scores.max(), scores.min()))
+        edges = single.canonical(np.where(above, scores.max(), scores.min()))
         after = np.where(np.isnan(after) & (above | below), edges, after)
         if space.has_normal_copula:
-            return space.snap(u) + (after - before) * direction
+            return space.canonical(u) + (after - before) * direction
         moved = x.copy()
         moved[:, [column]] = single.to_physical(after)
         return space.to_standard(moved)

@@ -1,39 +1,35 @@
 """The plain state in which results and algorithms are pickled.
 
 It holds numbers, texts, arrays, containers, and OpenTURNS's or the user's own objects. Each inner
-object is a dictionary of its kind and its fields, so its class is free to move or be renamed. To
-change what a field means, raise `VERSION` and convert the earlier states in `opened`.
+object is a dictionary of its kind and its fields, so its class is free to move. To change what a
+field means, raise `VERSION` and convert the earlier states in `migration.py`.
 """
 
+import importlib
 import inspect
+import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
+from otak import surrogates
+from otak._storable import Storable
+from otak.evaluation.crash_region import CrashRegion
 from otak.evaluation.ledger import Call, Order
-from otak.learning.hazard import Hazard
+from otak.inference.estimate import Estimate, Stop
 from otak.problem.envelope import Envelope
 from otak.problem.features import _Physical
 from otak.problem.problem import Component, Gate, Limit, Problem
 from otak.problem.space import StandardSpace
-from otak.results.estimate import Estimate, Stop
+from otak.results import migration
 from otak.results.record import Record
 from otak.sampling.population import Population
-from otak.surrogates.borders import Level
-from otak.surrogates.bridge import OpenTURNSKernel, OpenTURNSTrend
-from otak.surrogates.constraints import MappedProcess, _no_trend
-from otak.surrogates.forms import WarpedProcess, quadratic_trend
-from otak.surrogates.gaussian_process import GaussianProcess
-from otak.surrogates.jumps import Divide, SteppedProcess
-from otak.surrogates.kernels import RadialKernel, constant_trend, linear_trend
-from otak.surrogates.outputs import Group, LeastGap, WorstCase
-from otak.surrogates.pieces import Piecewise, Region
-from otak.surrogates.rational import RationalProcess
-from otak.surrogates.svr import SVR, AveragedSVR, ProductKernel
-from otak.surrogates.warps import Warp
+from otak.surrogates.gp.forms import quadratic_trend
+from otak.surrogates.gp.kernels import constant_trend, linear_trend, no_trend
 
-VERSION = 1
+VERSION = 2
 
-# These are built again from the attributes named, which are their arguments in order.
+# A `Storable`, as every surrogate is, gives its own state. These others are built again from the
+# attributes named, which are their arguments in order.
 _BUILT: dict[str, tuple[type, str]] = {
     "Record": (Record, "method problem seed calls estimate history stop duration"),
     "Problem": (Problem, "event space input_names models components limits gate costs"),
@@ -50,42 +46,16 @@ _BUILT: dict[str, tuple[type, str]] = {
     ),
     "Stop": (Stop, "converged message"),
     "Population": (Population, "u weights size"),
-    "Hazard": (Hazard, "_good bad"),
+    "CrashRegion": (CrashRegion, "good bad"),
     "Physical": (_Physical, "space columns table"),
-    "RadialKernel": (RadialKernel, "smoothness scales axes"),
-    "ProductKernel": (ProductKernel, "gamma smoothness"),
-    "OpenTURNSKernel": (OpenTURNSKernel, "model"),
-    "OpenTURNSTrend": (OpenTURNSTrend, "basis"),
-    "Warp": (Warp, "kind knee"),
-    "Divide": (Divide, "curved centre root"),
-    "SteppedProcess": (SteppedProcess, "_sided divide widening blind"),
-    "Piecewise": (Piecewise, "smooth regions sign design labels"),
-    "Level": (Level, "piece centre slope features others"),
-    "RationalProcess": (RationalProcess, "numerator slope features design widening blind"),
-    "Group": (Group, "process outputs weights coefficients loadings offsets spreads doubts errors"),
-    "WorstCase": (WorstCase, "gap constant values errors broken"),
-    "AveragedSVR": (AveragedSVR, "models snap"),
-}
-# These are given their attributes back: a new fit would not repeat them to the last digit.
-_PROCESS = (
-    "u values kernel trend snap blind bounds widening nugget variance coefficients weights "
-    "_whiten _mix _basis"
-)
-_FITTED: dict[str, tuple[type, str]] = {
-    "GaussianProcess": (GaussianProcess, _PROCESS),
-    "Region": (Region, _PROCESS),
-    "MappedProcess": (MappedProcess, f"{_PROCESS} design"),
-    "WarpedProcess": (WarpedProcess, f"{_PROCESS} design warping noise"),
-    "LeastGap": (LeastGap, "groups constant u values widening blind"),
-    "SVR": (SVR, "u g kernel bias weights errors error"),
 }
 _TRENDS = {
     "constant": constant_trend,
     "linear": linear_trend,
     "quadratic": quadratic_trend,
-    "no": _no_trend,
+    "no": no_trend,
 }
-_KINDS = {cls: (kind, names.split()) for kind, (cls, names) in (_BUILT | _FITTED).items()}
+_KINDS = {cls: (kind, names.split()) for kind, (cls, names) in _BUILT.items()}
 
 
 class _RefusedSpace:
@@ -118,11 +88,13 @@ def stored(**fields: Any) -> dict[str, Any]:
             return {"@": "method", "of": plain(value.__self__), "name": value.__name__}
         if inspect.isfunction(value) and value in _TRENDS.values():
             return {"@": "trend", "name": next(n for n, t in _TRENDS.items() if t is value)}
-        if type(value) not in _KINDS:
-            return value
-        if id(value) not in seen:
+        if id(value) not in seen and isinstance(value, Storable):
+            seen[id(value)] = {"@": type(value).__name__} | plain(value.state())
+        elif id(value) not in seen:
+            if type(value) not in _KINDS:
+                return value
             kind, names = _KINDS[type(value)]
-            seen[id(value)] = {"@": kind} | {n.lstrip("_"): plain(getattr(value, n)) for n in names}
+            seen[id(value)] = {"@": kind} | {name: plain(getattr(value, name)) for name in names}
         return seen[id(value)]
 
     return {"version": VERSION} | plain(fields)
@@ -143,28 +115,31 @@ def opened(state: Mapping[str, Any]) -> dict[str, Any]:
         if type(value) is not dict:
             return value
         if id(value) not in seen:
-            seen[id(value)] = _object({name: live(item) for name, item in value.items()})
+            fields = {name: live(item) for name, item in value.items()}
+            seen[id(value)] = (
+                migration.from_1(fields, _object) if state["version"] == 1 else _object(fields)
+            )
         return seen[id(value)]
 
     return live(dict(state))
 
 
 def _object(fields: dict[str, Any]) -> Any:
-    if (kind := fields.get("@")) is None:
+    if (kind := fields.pop("@", None)) is None:
         return fields
     if kind == "method":
         return getattr(fields["of"], fields["name"])
     if kind == "trend":
         return _TRENDS[fields["name"]]
-    cls, names = _BUILT.get(kind) or _FITTED[kind]
-    values = {name: fields[name.lstrip("_")] for name in names.split()}
     if kind == "StandardSpace":
         try:
             return StandardSpace(fields["distribution"])
         except ValueError as refusal:
             return _RefusedSpace(fields["distribution"], refusal)
     if kind in _BUILT:
-        return cls(*values.values())
-    fitted: Any = object.__new__(cls)
-    vars(fitted).update(values)
-    return fitted
+        cls, names = _BUILT[kind]
+        return cls(*(fields[name] for name in names.split()))
+    if kind not in Storable.kinds:  # a class is known once its module has been imported
+        for module in pkgutil.walk_packages(surrogates.__path__, "otak.surrogates."):
+            importlib.import_module(module.name)
+    return Storable.kinds[kind].restored(fields)

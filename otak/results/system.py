@@ -7,11 +7,10 @@ import openturns as ot
 
 from otak._types import Array
 from otak.evaluation.costs import component_costs, paid_calls
-from otak.learning.systems import failure_shares, limit_scores
+from otak.inference.gates import failure_shares
 from otak.results import graphs, outputs
 from otak.results.functions import named_point
 from otak.results.result import ReliabilityResult
-from otak.surrogates.surrogate import Surrogate
 
 _MOST_LISTED = 3
 
@@ -64,8 +63,7 @@ class SystemResult(ReliabilityResult):
                 graph.add(bar)
         tops = 100 * np.maximum(*series.values())
         labels = [
-            # Matplotlib would read a user's dollar signs as mathematics.
-            f"{name} ({calls} calls)".replace("$", r"\$")
+            graphs.literal(f"{name} ({calls} calls)")
             for name, calls in zip(
                 self.getComponentNames(), self.getComponentCallsNumbers(), strict=True
             )
@@ -117,12 +115,9 @@ class SystemResult(ReliabilityResult):
             )
         return list(problem.models[read.model].getOutputDescription()), *found
 
-    def _surrogates(self) -> list[Surrogate]:
-        return [self._surrogate(i) for i in range(len(self._record.problem.components))]
-
     def _shares(self) -> Array:
         failures, problem = self._failures(), self._record.problem
-        scores = limit_scores(problem, self._surrogates(), failures.u)
+        scores = (system := self._domain.system).scores(*system.predict(failures.u))
         return failure_shares(problem, scores, failures.weights)
 
     def _by_component(self, values: Any) -> ot.PointWithDescription:

@@ -2,27 +2,33 @@
 
 import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from otak._types import Array
-from otak.results.estimate import Estimate
-from otak.results.prediction import Prediction, generator, nearest_seen
+from otak.inference.estimate import Estimate
+from otak.results.failure_domain import (
+    FailureDomain,
+    event_system,
+    generator,
+    margin_band,
+    nearest_seen,
+)
 from otak.results.record import Record
 
 _SIZE = 20_000
 
 
-def nearby_thresholds(prediction: Prediction, component: int) -> Array:
+def nearby_thresholds(domain: FailureDomain, component: int) -> Array:
     """Nine thresholds around the event's, over which the probability changes about tenfold."""
-    threshold = prediction.record.problem.components[component].threshold
-    return threshold + _depth(prediction, component, 0.9) * np.linspace(-1, 1, 9)
+    threshold = domain.record.problem.components[component].threshold
+    return threshold + _depth(domain, component, 0.9) * np.linspace(-1, 1, 9)
 
 
 def probabilities_at(
-    base: Prediction, component: int, thresholds: Array, level: float
+    base: FailureDomain, component: int, thresholds: Array, level: float
 ) -> Iterator[tuple[float, float, float, float]]:
     """Each threshold, with the probability and its bounds.
 
@@ -43,35 +49,36 @@ def probabilities_at(
         yield threshold, probability, low, high
 
 
-def _depth(prediction: Prediction, component: int, share: float) -> float:
+def _depth(domain: FailureDomain, component: int, share: float) -> float:
     """How far past the threshold this share of the failures reaches."""
-    surrogate = prediction.record.estimate.surrogates[component]
-    u = prediction.failures.resample(2000, generator(prediction.record, 6))
+    surrogate = domain.record.estimate.surrogates[component]
+    u = domain.failures.resample(2000, generator(domain.record, 6))
     depths = np.abs(g := surrogate.unwarp(surrogate.mean(u)))
     return float(np.quantile(depths[g <= 0] if (g <= 0).any() else depths, share))
 
 
-def _slope(base: Prediction, component: int) -> float:
+def _slope(base: FailureDomain, component: int) -> float:
     """Of the probability's normal score against the shift, at the event's own threshold."""
     depth, sample = _depth(base, component, 0.5), base.sample
-    deeper = Prediction(base.record, component, -depth)
-    own, other = (sample.mass(p.margin(sample.u) <= 0)[0] for p in (base, deeper))
+    deeper = event_system(base.record, component, -depth)
+    own, other = (sample.mass(p.margin(sample.u) <= 0)[0] for p in (base.system, deeper))
     is_known = depth > 0 and min(own, other) > 0 and max(own, other) < 1
     return float(ndtri(own) - ndtri(other)) / depth if is_known else 0.0
 
 
 def _shifted(
-    base: Prediction, component: int, shift: float, level: float
+    base: FailureDomain, component: int, shift: float, level: float
 ) -> tuple[float, float, float]:
     """The probability and its bounds, which take the surrogate's errors to be all of one sign."""
     record: Record = base.record
-    prediction, reach = Prediction(record, component, shift), float(ndtri(0.5 + level / 2))
-    sample = prediction.draw(_SIZE, [prediction.margin, lambda u: prediction.margins(u, reach)[1]])
+    system = event_system(record, component, shift)
+    margins = partial(margin_band, record, system, reach=float(ndtri(0.5 + level / 2)))
+    sample = base.draw(_SIZE, [system.margin, lambda u: margins(u)[1]])
     fixed = base.unforeseen
-    fixed_mass = float(fixed.weights @ (prediction.margin(fixed.u) > 0)) if len(fixed) else 0.0
+    fixed_mass = float(fixed.weights @ (system.margin(fixed.u) > 0)) if len(fixed) else 0.0
     central, most, least = (
         Estimate(min(mass + fixed_mass, 1.0), variance, 0.0)
-        for mass, variance in map(sample.mass, prediction.margins(sample.u, reach) <= 0)
+        for mass, variance in map(sample.mass, margins(sample.u) <= 0)
     )
     probability, run = central.probability, record.estimate
     low, high = least.interval(level)[0], most.interval(level)[1]

@@ -10,14 +10,26 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from otak.problem.space import StandardSpace
+
 _GONE = {
-    "otak.algorithms.observations": ["Observations"],
-    "otak.algorithms.study": ["Study"],
-    "otak.problem.space": ["_Continuous", "_Discrete"],
-    "otak.results.estimate": ["Record"],
+    "otak.algorithms.observations": "Observations",
+    "otak.algorithms.study": "Study",
+    "otak.learning.hazard": "Hazard",
+    "otak.problem.space": "_Continuous _Discrete",
+    "otak.results.estimate": "Estimate Record Stop",
+    "otak.surrogates.bridge": "OpenTURNSKernel OpenTURNSTrend",
+    "otak.surrogates.constraints": "MappedProcess _no_trend",
+    "otak.surrogates.forms": "Form WarpedProcess quadratic_trend",
+    "otak.surrogates.gaussian_process": "GaussianProcess",
+    "otak.surrogates.jumps": "Divide SteppedProcess",
+    "otak.surrogates.kernels": "RadialKernel constant_trend",
+    "otak.surrogates.svr": "AveragedSVR ProductKernel SVR",
+    "otak.surrogates.warps": "Warp",
 }
 _PUBLIC = ("Kriging", "UFunction", "EFFunction", "HFunction")
-_UNUSED = ("_marginals", "form")
+# What no result reads, and caches, which are computed again.
+_UNUSED = ("_marginals", "form", "_readers", "_panels", "_correlations", "_scaled")
 _SETTINGS = {
     "_maximum_calls": "MaximumCallsNumber",
     "_maximum_variation": "MaximumCoefficientOfVariation",
@@ -45,13 +57,20 @@ _SETTINGS = {
 
 
 def _stand_in_for_gone_classes() -> None:
+    def covers(self: Any) -> None: ...
+
+    def with_side(self: Any) -> None: ...
+
     for path, names in _GONE.items():
         try:
             module = importlib.import_module(path)
         except ModuleNotFoundError:
             module = sys.modules[path] = ModuleType(path)
-        for name in names:
-            setattr(module, name, type(name, (), {"__module__": path, "standard": None}))
+        for name in names.split():
+            # A pickle finds a bound method on its object, by name.
+            own = {"__module__": path, "standard": None, "covers": covers, "with_side": with_side}
+            setattr(module, name, type(name, (), own))
+    StandardSpace.snap = StandardSpace.canonical  # type: ignore[attr-defined]
 
 
 def _plain(old: Any) -> Any:
@@ -63,7 +82,7 @@ def _plain(old: Any) -> Any:
         return old
     if inspect.ismethod(old):
         return {"@": "method", "of": _plain(old.__self__), "name": old.__name__}
-    if inspect.isfunction(old):
+    if inspect.isclass(old):
         return {"@": "trend", "name": old.__name__.strip("_").removesuffix("_trend")}
     fields = {name.lstrip("_"): _plain(v) for name, v in vars(old).items() if name not in _UNUSED}
     if (kind := type(old).__name__.lstrip("_")) in ("Split", "Variance"):
@@ -76,7 +95,7 @@ def _plain(old: Any) -> Any:
             surrogate["widening"] = factor
         if "split" in details:
             details["jointVariance"] = details.pop("split")["joint"]
-    return {"@": kind, "widening": 1.0, "blind": None, "bounds": 0, "envelope": None} | fields
+    return {"@": kind} | ({"envelope": None} if kind == "Component" else {}) | fields
 
 
 def result_state(record: dict[str, Any]) -> dict[str, Any]:

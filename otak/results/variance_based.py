@@ -27,7 +27,7 @@ class VarianceBasedResult(ReliabilityResult):
     """
 
     def getJointVariance(self) -> float:
-        """Return the variance that needs both the finite population and the surrogate's doubt.
+        """Return the variance that needs both the finite population and the surrogate's error.
 
         More points remove it, so :meth:`getSamplingVariance` includes it.
         """

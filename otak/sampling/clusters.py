@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from otak._geometry import farthest
 from otak._types import Array
-from otak.sampling.designs import farthest
 from otak.sampling.population import Population
 
 FEW_INPUTS = 12

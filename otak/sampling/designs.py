@@ -1,28 +1,10 @@
 """Initial designs in the standard space."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
+from otak._geometry import farthest
 from otak._types import Array
-
-
-def farthest(candidates: Array, taken: Array, count: int) -> Array:
-    """Indices of `count` candidates, each the farthest from `taken` and from those before it.
-
-    With nothing taken, the first is the nearest to the origin.
-    """
-    chosen: list[int] = []
-    gap = np.full(len(candidates), np.inf)
-    for start in range(0, len(taken), 64):
-        gap = np.minimum(gap, cdist(taken[start : start + 64], candidates).min(axis=0))
-    for _ in range(min(count, len(candidates))):
-        first = not len(taken) and not chosen
-        best = int(np.argmin(np.linalg.norm(candidates, axis=1)) if first else np.argmax(gap))
-        chosen.append(best)
-        gap = np.minimum(gap, cdist(candidates[best : best + 1], candidates)[0])
-        gap[best] = -1.0
-    return np.array(chosen, dtype=int)
 
 
 def latin_hypercube(size: int, dimension: int, rng: np.random.Generator) -> Array:

@@ -1,1 +1,1 @@
-"""Kriging, support vector regression and the compiled kernels."""
+"""Models of a margin that are learnt from the calls: `posterior.py` has what they all offer."""

@@ -9,13 +9,15 @@ import openturns as ot
 
 from otak import _checks
 from otak._callbacks import quiet_openturns
+from otak._geometry import remoteness
 from otak._types import Array
-from otak.surrogates import bridge
+from otak.evaluation.dataset import Dataset
 from otak.surrogates.compiled import MATERN_52
-from otak.surrogates.gaussian_process import JITTER, GaussianProcess
-from otak.surrogates.kernels import Kernel, RadialKernel, constant_trend
-from otak.surrogates.likelihood import fit_scales
-from otak.surrogates.surrogate import remoteness
+from otak.surrogates.gp import bridge
+from otak.surrogates.gp.kernels import Kernel, RadialKernel, constant_trend
+from otak.surrogates.gp.likelihood import fit_scales
+from otak.surrogates.gp.process import JITTER, GaussianProcess
+from otak.surrogates.posterior import Learner
 
 _FITTERS = ("otak", "GaussianProcessFitter", "KrigingAlgorithm")
 _PRIOR_SPREAD = 2.0  # of the logarithms of the scales
@@ -94,7 +96,7 @@ class Kriging:
         return f"Kriging({self._model}, fitter={self._fitter!r})"
 
 
-class KrigingFit:
+class KrigingLearner(Learner[GaussianProcess]):
     """Fits a `Kriging` to a growing design, each time from the last parameters.
 
     Without `prior`, the scales are those of the likelihood alone. A fitter of OpenTURNS that fails
@@ -105,7 +107,7 @@ class KrigingFit:
         self,
         kriging: Kriging,
         dimension: int,
-        snap: Callable[[Array], Array] | None = None,
+        features: Callable[[Array], Array] | None = None,
         prior: bool = True,
         notes: dict[str, str] | None = None,
     ) -> None:
@@ -124,7 +126,7 @@ class KrigingFit:
                     f"The Kriging's {name} has {width} input(s), but the event has {dimension} "
                     f"that are not constant: build it in dimension {dimension}."
                 )
-        self._model, self._snap, self._fitter = model, snap, kriging.getFitter()
+        self._model, self._snap, self._fitter = model, features, kriging.getFitter()
         self._basis = ot.ConstantBasisFactory(dimension).build() if basis is None else basis
         self._trend = constant_trend if basis is None else bridge.OpenTURNSTrend(basis)
         self._scales = np.array(model.getScale())
@@ -132,13 +134,13 @@ class KrigingFit:
         self._notes, self._fits, self._failures = {} if notes is None else notes, 0, 0
         self.minimum_size: int = self._basis.getSize() + 1
 
-    def __call__(
-        self,
-        u: Array,
-        g: Array,
-        thorough: bool = False,
-        beta: float = np.inf,
-        longest: float = np.inf,
+    def update(
+        self, data: Dataset, beta: float = np.inf, thorough: bool = False
+    ) -> GaussianProcess:
+        return self.fit(data.u, data.g, beta)
+
+    def fit(
+        self, u: Array, g: Array, beta: float = np.inf, longest: float = np.inf
     ) -> GaussianProcess:
         """The Kriging of the calls that are `near`. `longest` bounds the scales."""
         near = self.near(u, beta)
@@ -147,7 +149,7 @@ class KrigingFit:
             kernel = self._search(u, g, self._smoothness, longest)
         else:
             kernel = self._search_with_openturns(u, g)
-        return GaussianProcess(u, g, kernel, self._trend, self._nugget, snap=self._snap)
+        return GaussianProcess(u, g, kernel, self._trend, self._nugget, features=self._snap)
 
     def near(self, u: Array, beta: float) -> Array:
         """Which standard points to fit: remote calls would spoil it, unless it needs them."""

@@ -1,6 +1,5 @@
 """Adaptive Kriging with importance sampling around design points."""
 
-import copy
 import math
 from collections.abc import Generator
 from dataclasses import replace
@@ -12,19 +11,22 @@ import openturns as ot
 from otak._types import Array
 from otak.algorithms.akis.form import run_form, search_design_point
 from otak.algorithms.akmcs import classify, converged, echard_defaults
-from otak.engine import options
 from otak.engine.algorithm import Algorithm
-from otak.engine.kriging import estimate_on, kriging_fit
+from otak.engine.kriging import estimate_on
+from otak.engine.options import KrigingOptions, LearningOption
 from otak.engine.population import design_from
-from otak.engine.study import Request, Steps, Study
+from otak.engine.safeguards import Safeguards
 from otak.evaluation.tables import named_sample, read_table
-from otak.results.estimate import Estimate, Stop
+from otak.inference.calibration import CalibratedLearner
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.learners import kriging_learner
+from otak.inference.request import Request, Steps
+from otak.inference.study import Study
 from otak.results.mixture import AKISResult
-from otak.safeguards import Safeguards
-from otak.safeguards.calibration import CalibratedFit
 from otak.sampling.mixture import Mixture, density_ratio
 from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population, largest_population, monte_carlo
+from otak.surrogates.gp.process import GaussianProcess
 
 _POINTS, _MOST_POINTS = 10_000, 1_000_000
 _SPREAD_POINTS = 8  # before FORM, so that the Kriging has seen more than one path
@@ -36,7 +38,7 @@ _OTHER_WAYS = (
 )
 
 
-class AKIS(Algorithm):
+class AKIS(KrigingOptions, LearningOption, Algorithm):
     """Adaptive Kriging with importance sampling around FORM's design point (Echard et al., 2013).
 
     ``ot.FORM`` finds the most likely failure point, then a Kriging learns the sign of the margin
@@ -67,14 +69,6 @@ class AKIS(Algorithm):
     """
 
     _result_class = AKISResult
-    setAsPublished = options.setAsPublished
-    getAsPublished = options.getAsPublished
-    setSurrogate = options.setSurrogate
-    getSurrogate = options.getSurrogate
-    setLearningFunction = options.setLearningFunction
-    getLearningFunction = options.getLearningFunction
-    setPopulationSize = options.setPopulationSize
-    getPopulationSize = options.getPopulationSize
 
     def _defaults(self) -> dict[str, Any]:
         own = {"PopulationSize": _POINTS, "DesignPoints": ()}
@@ -146,7 +140,7 @@ class AKIS(Algorithm):
 
     def _learn(self, study: Study) -> Steps:
         safeguards, size = Safeguards(study), self.getPopulationSize()
-        fit = safeguards.fit(kriging_fit(study))
+        fit = CalibratedLearner(study, kriging_learner(study))
         centres = yield from self._centres(study, safeguards, fit)
         if isinstance(centres, str):
             return Stop(False, f"FORM failed: {centres}. {_OTHER_WAYS}")
@@ -179,7 +173,7 @@ class AKIS(Algorithm):
             yield Request()
 
     def _centres(
-        self, study: Study, safeguards: Safeguards, fit: CalibratedFit
+        self, study: Study, safeguards: Safeguards, fit: CalibratedLearner[GaussianProcess]
     ) -> Generator[Request, None, Array | str]:
         """Pay for the design; return the standard design points, or why FORM found none."""
         crude = Population.plain(monte_carlo(study.seed, _POINTS, study.dimension))
@@ -193,12 +187,11 @@ class AKIS(Algorithm):
             study.report(safeguards.provisional(rough), populationSize=len(crude))
         if len(given):
             return centres
-        if study.snap is None:
+        if study.canonical is None:
             found: Array | str | None = yield from search_design_point(study)
         else:  # with discrete inputs the model is a staircase, and only the Kriging has a slope
-            smooth = copy.copy(fit())
-            smooth.snap = None
-            found = run_form(smooth.mean, study.dimension)
+            fit()
+            found = run_form(fit.uncalibrated.in_own_coordinates().mean, study.dimension)
         return found[None] if isinstance(found, np.ndarray) else str(found)
 
 

@@ -9,7 +9,8 @@ from scipy.spatial.distance import cdist
 
 from otak._callbacks import interruptible, is_interruption, quiet_openturns
 from otak._types import Array
-from otak.engine.study import Request, Study
+from otak.inference.request import Request
+from otak.inference.study import Study
 from otak.sampling.subset import standard_event
 
 # The long step rides over a solver's noise and keeps the Kriging well conditioned; the short one

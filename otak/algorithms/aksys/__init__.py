@@ -8,18 +8,19 @@ import numpy as np
 from otak._types import Array
 from otak.algorithms.aksys.kriging import SystemKriging
 from otak.algorithms.aksys.steps import Choice, learn_system
-from otak.engine import options
-from otak.engine.study import Request, Steps, Study
+from otak.engine.options import GrowthOption, KrigingOptions, LearningOption
 from otak.engine.system import SystemAlgorithm
+from otak.inference.gates import deciding
+from otak.inference.request import Request, Steps
+from otak.inference.study import Study
 from otak.learning.functions import Criterion, UFunction
-from otak.learning.systems import deciding
 from otak.results.admissible import AdmissibleResult
 from otak.surrogates.kriging import Kriging
 
 PERRIN_DESIGN = 16
 
 
-class AKSYS(SystemAlgorithm):
+class AKSYS(KrigingOptions, GrowthOption, LearningOption, SystemAlgorithm):
     """AK-MCS for systems (Fauriat and Gayton, 2014).
 
     Each component has its own Kriging. At the chosen point, only the component that decides the
@@ -48,16 +49,6 @@ class AKSYS(SystemAlgorithm):
     """
 
     _result_class = AdmissibleResult
-    setAsPublished = options.setAsPublished
-    getAsPublished = options.getAsPublished
-    setSurrogate = options.setSurrogate
-    getSurrogate = options.getSurrogate
-    setLearningFunction = options.setLearningFunction
-    getLearningFunction = options.getLearningFunction
-    setPopulationSize = options.setPopulationSize
-    getPopulationSize = options.getPopulationSize
-    setMaximumPopulationSize = options.setMaximumPopulationSize
-    getMaximumPopulationSize = options.getMaximumPopulationSize
 
     def _defaults(self) -> dict[str, Any]:
         return {

@@ -6,21 +6,22 @@ import numpy as np
 from scipy.special import ndtr
 
 from otak._types import Array
-from otak.engine.kriging import plain_fit
-from otak.engine.study import Study
+from otak.engine.safeguards import Safeguards
+from otak.inference.calibration import CalibratedLearner
+from otak.inference.estimate import Estimate
+from otak.inference.gates import failing
+from otak.inference.learners import plain_learner
+from otak.inference.study import Study
+from otak.inference.system import SystemPosterior
+from otak.inference.uncertainty import Uncertainty
 from otak.learning.batches import select_batch
 from otak.learning.errors import SETTLED
-from otak.learning.functions import robust_scale, standardised
+from otak.learning.functions import robust_scale
 from otak.learning.screening import Screen
-from otak.learning.system_surrogate import SystemSurrogate
-from otak.learning.systems import failing
-from otak.learning.uncertainty import Uncertainty
 from otak.problem.features import bounded_map
-from otak.results.estimate import Estimate
-from otak.safeguards import Safeguards
 from otak.sampling.population import Population
-from otak.surrogates.constraints import ConstraintFit
-from otak.surrogates.gaussian_process import GaussianProcess
+from otak.surrogates.gp.few_calls import FewCallsLearner
+from otak.surrogates.posterior import Posterior, standardised
 
 _SKIPPED = 10.0  # standard deviations; a vague component moves far between two full passes
 _ENOUGH_ROWS = 3000  # to choose a call from; only a stop needs them all
@@ -29,19 +30,18 @@ _KNOWN = 0.05  # the chance of failure under which Perrin counts a point as admi
 
 
 class SystemKriging:
-    """After `update`, `rows` are the points in doubt, and arrays have one row for each limit."""
+    """After `update`, `rows` are the uncertain points, and arrays have a row for each limit."""
 
     def __init__(self, study: Study, safeguards: Safeguards, u: Array) -> None:
         self._study, self._problem, self._ours = study, study.problem, safeguards.active
         self.features, count = bounded_map(study.problem.space), len(study.problem.components)
         self._fits = [
-            safeguards.fit(
-                ConstraintFit(plain_fit(study), self.features, self._ours),
-                component,
+            CalibratedLearner(
+                study, FewCallsLearner(plain_learner(study), self.features, self._ours), component
             )
             for component in range(count)
         ]
-        self._processes: dict[int, GaussianProcess] = {}
+        self._processes: dict[int, Posterior] = {}
         self.units = np.ones(count)
         """A typical margin of each component; as published, margins keep their own units."""
         self.owners = np.array([limit.component for limit in study.problem.limits])
@@ -53,7 +53,7 @@ class SystemKriging:
         self._taken = np.zeros((len(self._problem.models), len(u)), dtype=bool)
 
     @property
-    def processes(self) -> list[GaussianProcess]:
+    def processes(self) -> list[Posterior]:
         return [self._processes[component] for component in range(len(self._fits))]
 
     @property
@@ -94,9 +94,11 @@ class SystemKriging:
         return True
 
     def estimate(self) -> Estimate:
-        size, system = len(self.u), SystemSurrogate(self._problem, self.processes)
-        doubtful = Population(self.u[self.rows], np.full(len(self.rows), self._stride / size), size)
-        error = Uncertainty(system, doubtful, self._means, self._sds, self._study.rng).variance()
+        size, system = len(self.u), SystemPosterior(self._problem, self.processes)
+        uncertain = Population(
+            self.u[self.rows], np.full(len(self.rows), self._stride / size), size
+        )
+        error = Uncertainty(system, uncertain, self._means, self._sds, self._study.rng).variance()
         return Estimate.on(Population.plain(self.u), self._system <= 0, error, self.processes)
 
     def is_precise(self, variation: float) -> bool:

@@ -6,9 +6,10 @@ from otak._types import Array
 from otak.algorithms.akmcs import converged
 from otak.algorithms.aksys.kriging import SystemKriging
 from otak.engine.population import design_from, grown
-from otak.engine.study import Request, Steps, Study
-from otak.results.estimate import Stop
-from otak.safeguards import Safeguards
+from otak.engine.safeguards import Safeguards
+from otak.inference.estimate import Stop
+from otak.inference.request import Request, Steps
+from otak.inference.study import Study
 from otak.sampling.population import monte_carlo
 
 _DESIGN_POOL = 20_000

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,17 @@ from otak._types import Array
 from otak.algorithms.asvr.disagreement import Phases
 from otak.algorithms.asvr.learner import Learner
 from otak.algorithms.asvr.published import PublishedLearner
-from otak.engine import options
 from otak.engine.algorithm import Algorithm
-from otak.engine.study import Request, Steps, Study
-from otak.results.estimate import Estimate, Stop
+from otak.engine.options import PopulationOption, PublishedOption
+from otak.engine.safeguards import Safeguards
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.request import Request, Steps
+from otak.inference.study import Study
 from otak.results.svr import ASVRResult
-from otak.safeguards import Safeguards
 from otak.sampling.designs import latin_hypercube
-from otak.surrogates.gaussian_process import GaussianProcess
-from otak.surrogates.kernels import RadialKernel
-from otak.surrogates.svr_tuning import KERNELS, Tuner
+from otak.surrogates.gp.kernels import RadialKernel
+from otak.surrogates.gp.process import GaussianProcess
+from otak.surrogates.svr.tuning import KERNELS, Tuner
 
 _DESIGN, _STEP = 50, 5  # the paper's; with fewer new calls, two models agree before they are right
 _REPLAYED = 30  # steps that a restart goes through again: enough for phases 2 and 3
@@ -34,7 +36,7 @@ _OWN_SIZES = {"TrainingSize": 150, "SubsetSize": 1000, "ConditionalProbability":
 _MOST_IDLE = 12  # steps without a new point
 
 
-class ASVR(Algorithm):
+class ASVR(PublishedOption, PopulationOption, Algorithm):
     """Adaptive support vector regression (Bourinet), for limit states that are not smooth.
 
     A level falls from the median output to the threshold, and a support vector regression follows
@@ -63,10 +65,6 @@ class ASVR(Algorithm):
     """
 
     _result_class = ASVRResult
-    setAsPublished = options.setAsPublished
-    getAsPublished = options.getAsPublished
-    setPopulationSize = options.setPopulationSize
-    getPopulationSize = options.getPopulationSize
 
     def _defaults(self) -> dict[str, Any]:
         cold = {"GenerationsNumber": _COLD_GENERATIONS * (2 * self._dimension + 2)}
@@ -139,9 +137,9 @@ class ASVR(Algorithm):
             return stop
         phases, idle = Phases(step), 0
         # Known calls are taken in a step at a time, which rebuilds the last models for free.
-        seen: float = max(self.getInitialDesignSize(), len(study.data()[1]) - _REPLAYED * step)
+        seen: float = max(self.getInitialDesignSize(), len(study.data()) - _REPLAYED * step)
         while True:
-            u, g = study.data()
+            u, g = study.data().u, study.data().g
             if replaying := seen < len(g):
                 u, g = u[: int(seen)], g[: int(seen)]
             ratios = learner.train(u, g)
@@ -161,12 +159,12 @@ class ASVR(Algorithm):
                 return learner.verdict()
             if reason := learner.obstacle(estimate):
                 return Stop(False, reason)
-            points = np.vstack([checks.u.reshape(-1, study.dimension), learner.enrich(step)])
-            points = points[study.is_new(points)][:step]
-            if (idle := 0 if len(points) else idle + 1) > _MOST_IDLE:
+            request = replace(checks, wait=False) + Request(learner.enrich(step), 0)
+            request = request.only(np.flatnonzero(study.is_new(request.u))[:step])
+            if (idle := 0 if len(request.u) else idle + 1) > _MOST_IDLE:
                 return Stop(False, "Every point that could help has been called already.")
             seen = math.inf
-            yield Request(points, wait=True)
+            yield replace(request, wait=True)
 
     def _start(self, study: Study, safeguards: Safeguards) -> Generator[Request, None, Stop | None]:
         """Pay for the initial design; return why there is nothing to learn from it, if so."""
@@ -177,10 +175,10 @@ class ASVR(Algorithm):
             return latin_hypercube(size, study.dimension, study.rng)
 
         yield from study.fill_design(design)
-        if len(study.data()[1]) < 2:
+        if len(study.data()) < 2:
             return Stop(False, "Fewer than two calls gave a value: check the model and its inputs.")
-        while not np.ptp(g := study.data()[1]):
-            flat = [GaussianProcess(*study.data(), RadialKernel(1.5, np.ones(study.dimension)))]
+        while not np.ptp(g := study.data().g):
+            flat = [GaussianProcess(study.data().u, g, RadialKernel(1.5, np.ones(study.dimension)))]
             if g[0] <= 0 or (yield from safeguards.look_further(flat)):
                 study.report(Estimate(float(g[0] <= 0), 0.0, self.getInitialDesignSize() ** -2))
                 return Stop(

@@ -8,20 +8,20 @@ from scipy.special import ndtr
 
 from otak._types import Array
 from otak.sampling.population import Population
-from otak.surrogates.svr import SVR, AveragedSVR
+from otak.surrogates.svr.regression import SVR, AveragedSVR
 
 Ratios = tuple[float, float, float]
 """Model against the one before, average against the one before, model against average."""
 
 _AGREED, _STEADY, _UNSTEADY, _LAST_CALLS = (0.2, 0.03, 0.2), 0.01, 0.3, 100  # the paper's
 _NEIGHBOURS = 3  # high calls that vouch for the point between them
-_FAR_ABOVE = 0.7  # of the ceiling: a prediction that high is not in doubt
+_FAR_ABOVE = 0.7  # of the ceiling: a prediction that high is surely safe
 
 
 class Comparison:
     """The last six `models` on one weighted population, against a level.
 
-    With discrete inputs, `snap` gives the point that stands for each; where that is one of the
+    With discrete inputs, `canonical` gives the point that stands for each; where that is one of the
     calls `u`, its margin `g` replaces the predictions. No call can settle a disagreement at the
     `avoided` points, so none is counted there.
     """
@@ -33,14 +33,14 @@ class Comparison:
         level: float,
         u: Array,
         g: Array,
-        snap: Callable[[Array], Array] | None,
+        canonical: Callable[[Array], Array] | None,
         avoided: Array,
     ) -> None:
         self.population, self.level, self._known = population, level, (u, g)
-        self.points = population.u if snap is None else snap(population.u)
+        self.points = population.u if canonical is None else canonical(population.u)
         values = np.array([model.mean(self.points) for model in models])
         self.unknown = np.ones(len(population), dtype=bool)
-        if snap is not None:
+        if canonical is not None:
             gaps, nearest = KDTree(u).query(self.points, distance_upper_bound=1e-6)
             self.unknown = np.isinf(gaps)
             values[:, ~self.unknown] = g[nearest[~self.unknown]]
@@ -84,9 +84,9 @@ class Comparison:
         gaps = [self._mass(single) - self.probability for single in self._singles]
         return float(np.sqrt(np.mean(np.square(gaps))))
 
-    def weigh(self, doubt: Callable[[Array], Array], most: int, ceiling: float) -> None:
+    def weigh(self, error_at: Callable[[Array], Array], most: int, ceiling: float) -> None:
         """Find what each of the first `most` points may have on the wrong side of 0."""
-        self._sd, weights = doubt(self.points[:most]), self.population.weights[:most]
+        self._sd, weights = error_at(self.points[:most]), self.population.weights[:most]
         chance = self.unknown[:most] * ndtr(-np.abs(self.average[:most]) / self._sd)
         # A local model is not trained on the high calls, which still vouch for their surroundings.
         u, g = self._known
@@ -100,8 +100,8 @@ class Comparison:
         under = self.under[: len(self._wrong)]
         return float(self._wrong[~under].sum()), float(self._wrong[under].sum())
 
-    def stakes(self) -> Array:
-        """What a call may bring at each weighed point: the more doubt, the farther it informs."""
+    def gains(self) -> Array:
+        """What a call may bring at each weighed point: a larger error reaches farther."""
         return self._wrong * self._sd
 
 

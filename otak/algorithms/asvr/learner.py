@@ -5,24 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from otak._geometry import farthest
 from otak._types import Array
 from otak.algorithms.asvr.descent import Descent
 from otak.algorithms.asvr.disagreement import Comparison, Ratios
-from otak.engine.study import Study
+from otak.inference.calibration import forecast_factor
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.study import Study
 from otak.learning.errors import draw
-from otak.results.estimate import Estimate, Stop
-from otak.safeguards.calibration import foresight_factor
 from otak.sampling.clusters import ClusterMixture
-from otak.sampling.designs import farthest
 from otak.sampling.particles import SMALLEST_PROBABILITY, descend_particles
 from otak.sampling.population import largest_population
 from otak.sampling.subset import sample_below
-from otak.surrogates.svr import SVR, AveragedSVR, Doubt
-from otak.surrogates.svr_tuning import Tuner
+from otak.surrogates.svr.regression import SVR, AveragedSVR, ErrorModel
+from otak.surrogates.svr.tuning import Tuner
 
 _PARTICLES, _MOVES = 500, 3  # from each source, to fit the importance density to
 _COMMON = 0.1  # a probability above which plain sampling does as well
-_DOUBTED = 10_000  # the points on which the doubt is computed
+_ERROR_POINTS = 10_000  # the points on which the error is computed
 _MOST_POINTS, _MOST_GROWTH = 1_000_000, 4.0
 _ROUGH_SHARE = 1 / 3  # of the population, while the level is still falling
 _RETUNED = 0.015  # a search is not worth its cubic cost until this share of the training is new
@@ -45,7 +45,7 @@ class Learner:
         self._u = self._particles = np.empty((0, study.dimension))
         self._g = np.empty(0)
         self._tuned_at = 0
-        self._doubt: Doubt | None = None
+        self._error_model: ErrorModel | None = None
         self._surprises: list[float] = []
         self._last: list[tuple[float, ...]] = []
         self._size = self._smallest = study.settings["PopulationSize"]
@@ -68,9 +68,9 @@ class Learner:
     def train(self, u: Array, g: Array) -> Ratios:
         """Lower the level, add a model of the margins `g` at `u`, and compare it with the last."""
         predicted = self.models[-1].mean(u) if self.models else None
-        if self._doubt is not None and predicted is not None:
+        if self._error_model is not None and predicted is not None:
             new = slice(len(self._u), None)
-            self._surprises += list(self._doubt.surprises(u[new], g[new], predicted[new]))
+            self._surprises += list(self._error_model.surprises(u[new], g[new], predicted[new]))
         self._u, self._g = u, g
         self._descent.lower(g)
         rows = self._descent.training(g, predicted)
@@ -79,8 +79,8 @@ class Learner:
         model = self._tuner.fit(u[rows], g[rows], self._descent.ceiling, self._study.rng, search)
         self.models = [*self.models[-AveragedSVR.MEMBERS :], model]
         if self._descent.level == 0:
-            widening = max(foresight_factor(self._surprises, len(g)), 1.0)
-            self._doubt = Doubt(model, u, rows, widening)
+            widening = max(forecast_factor(self._surprises, len(g)), 1.0)
+            self._error_model = ErrorModel(model, u, rows, widening)
         self._found = self._compare()
         return self._found.ratios()
 
@@ -92,10 +92,10 @@ class Learner:
         for surrogate in (last, AveragedSVR(self.models)):
             points, rough, _ = sample_below(surrogate.mean, level, *sizes, rng)
             sources.append(rng.permutation(points)[:_PARTICLES])
-        if (doubt := self._doubt) is not None and rough < _COMMON:
+        if (error_at := self._error_model) is not None and rough < _COMMON:
             # With the error as one more normal input, particles also go where failure may hide.
             def uncertain(x: Array) -> Array:
-                return last.mean(x[:, 1:]) + x[:, 0] * doubt(x[:, 1:])
+                return last.mean(x[:, 1:]) + x[:, 0] * error_at(x[:, 1:])
 
             points = descend_particles(uncertain, dimension + 1, rng, _PARTICLES, _MOVES)[0]
             sources.append(points[:, 1:])
@@ -110,23 +110,23 @@ class Learner:
             level,
             self._u,
             self._g,
-            study.snap,
+            study.canonical,
             study.avoided(population.u),
         )
         self._particles = population.u[:0]
         if found.probability:
             shares = population.weights * found.under / found.probability
             self._particles = population.u[rng.choice(len(shares), 2 * _PARTICLES, p=shares)]
-        if doubt is not None:
-            found.weigh(doubt, _DOUBTED, self._descent.ceiling)
-        if level > 0 and study.snap is not None and not found.candidates().any():
+        if error_at is not None:
+            found.weigh(error_at, _ERROR_POINTS, self._descent.ceiling)
+        if level > 0 and study.canonical is not None and not found.candidates().any():
             self._descent.rank //= 2  # discrete inputs may not have 25 points under the level
         return found
 
     def estimate(self) -> Estimate:
         """The mean of the last five probabilities at level 0; before that, a guess and a bound."""
         study, found = self._study, self._found
-        average = AveragedSVR(self.models, study.snap)
+        average = AveragedSVR(self.models, study.canonical)
         if found.level > 0:
             _, rough, reached = descend_particles(
                 average.mean, study.dimension, study.rng, _PARTICLES, 2
@@ -159,7 +159,7 @@ class Learner:
     def enrich(self, count: int) -> Array:
         """Distinct points, best first; at level 0, half of `count` go where errors may hide."""
         rng, found = self._study.rng, self._found
-        scouts = draw(found.stakes(), math.ceil(count / 2), rng)
+        scouts = draw(found.gains(), math.ceil(count / 2), rng)
         drawn = draw(found.population.weights * found.candidates(), _SPARE * count, rng)
         # If the models agree everywhere, the points nearest to the level make up the number.
         gaps = np.where(found.unknown, np.abs(found.average - found.level), np.inf)

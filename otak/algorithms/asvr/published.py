@@ -5,12 +5,12 @@ import numpy as np
 from otak._types import Array
 from otak.algorithms.asvr.descent import Descent
 from otak.algorithms.asvr.disagreement import Ratios
-from otak.engine.study import Study
-from otak.results.estimate import Estimate, Stop
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.study import Study
 from otak.sampling.population import Population
 from otak.sampling.subset import sample_below
-from otak.surrogates.svr import SVR, AveragedSVR
-from otak.surrogates.svr_tuning import Tuner
+from otak.surrogates.svr.regression import SVR, AveragedSVR
+from otak.surrogates.svr.tuning import Tuner
 
 
 class PublishedLearner:
@@ -43,7 +43,7 @@ class PublishedLearner:
         model = self._tuner.fit(u[rows], g[rows], np.inf, study.rng)
         self.models = [*self.models[-AveragedSVR.MEMBERS + 1 :], model]
         old, old_average = (before or self.models)[-1], AveragedSVR(before or self.models)
-        self._average = average = AveragedSVR(self.models, study.snap)
+        self._average = average = AveragedSVR(self.models, study.canonical)
         self._refuted = int(np.sum((average.mean(u[left_out]) <= 0) & (g[left_out] > 0)))
         sizes = study.dimension, settings["SubsetSize"], settings["ConditionalProbability"]
         (new, single, _), (averaged, mean, variation) = (

@@ -8,10 +8,10 @@ import openturns as ot
 
 from otak import usecases
 from otak.benchmark.runner import Options, best_time
-from otak.surrogates import bridge
-from otak.surrogates.gaussian_process import GaussianProcess
-from otak.surrogates.kernels import RadialKernel
-from otak.surrogates.svr import SVR, ProductKernel
+from otak.surrogates.gp import bridge
+from otak.surrogates.gp.kernels import RadialKernel
+from otak.surrogates.gp.process import GaussianProcess
+from otak.surrogates.svr.regression import SVR, ProductKernel
 
 
 def _kriging(rng: np.random.Generator) -> None:

@@ -1,0 +1,111 @@
+"""The default method."""
+
+from typing import Any
+
+from otak import _checks
+from otak.checks.challenges import usual_challenges
+from otak.engine.algorithm import Algorithm
+from otak.engine.options import SurrogateOption
+from otak.engine.system import SystemAlgorithm
+from otak.engine.verification_plan import prepare
+from otak.inference.request import Steps
+from otak.inference.study import Study
+from otak.questions.probability import Probability
+from otak.questions.question import converge
+from otak.results.result import ReliabilityResult
+from otak.sampling.designs import shell_design
+
+
+class AdaptiveAlgorithm(SurrogateOption, Algorithm):
+    """The settings and the initial design of the default method. A subclass writes `_answer`."""
+
+    def _defaults(self) -> dict[str, Any]:
+        return {
+            "InitialDesignSize": self._dimension + 3,
+            "MaximumCoefficientOfVariation": 0.03,
+            "ChallengesNumber": usual_challenges(self._posed),
+        }
+
+    def _learn(self, study: Study) -> Steps:
+        yield from study.fill_design(lambda n: shell_design(n, study.dimension, study.rng))
+        return (yield from self._answer(study))
+
+    def _answer(self, study: Study) -> Steps:
+        raise NotImplementedError
+
+    def setChallengesNumber(self, number: int) -> None:
+        """Set the power of the search for hidden modes, in extreme calls.
+
+        The default is 18, or 1.5 for each input up to 32. A flat mode with a tenth of the
+        probability is met with a chance of ``1 - 0.8**number``. The search ends once it has that
+        power, which with few inputs takes fewer calls. A larger number also seeks harder for thin
+        bands with safe ground beyond. 0 turns it off.
+        """
+        self._set("ChallengesNumber", _checks.integer("number", number, 0))
+
+    def getChallengesNumber(self) -> int:
+        """Return the power of the search for hidden modes, as a number of extreme calls."""
+        return self._settings["ChallengesNumber"]
+
+
+class AdaptiveReliability(AdaptiveAlgorithm, SystemAlgorithm):
+    """The default method: few calls, whatever the size, the modes and the smoothness.
+
+    It learns a Gaussian process, or the least of several, whose form is chosen by likelihood. It
+    weighs failure by importance sampling, and calls the model where that reduces the error the
+    most. Before it stops it visits every predicted mode, looks for hidden ones and audits the
+    limit state. It learns each component of a system, and each output of a
+    :class:`WorstCaseEvent`. A model that it cannot learn is sampled directly.
+
+    Parameters
+    ----------
+    event : :class:`openturns.RandomVector`
+        A threshold event, a worst case, a domain event, or unions and intersections of those.
+
+    Notes
+    -----
+    Defaults: a total coefficient of variation of 3 %, d + 3 initial points for each model, at
+    most 1000 calls.
+
+    Examples
+    --------
+    >>> import openturns as ot
+    >>> import otak
+    >>> ot.RandomGenerator.SetSeed(0)
+    >>> algo = otak.AdaptiveReliability(otak.usecases.deep().event)
+    >>> algo.run()
+    >>> result = algo.getResult()
+    >>> print(f"{result.getProbabilityEstimate():.0e}", result.getCallsNumber() < 30)
+    1e-12 True
+    """
+
+    def _answer(self, study: Study) -> Steps:
+        question = Probability(study)
+        yield from question.catch_up()
+        return (yield from converge(question))
+
+    def verify(self, n: int) -> ReliabilityResult:
+        """Spend `n` true calls on an estimate that does not rest on the surrogate being right.
+
+        The surrogate only guides where the calls go. If it is right, the coefficient of variation
+        is about ``0.6 / sqrt(n)``. A later :meth:`run` learns from these calls too.
+
+        After :meth:`ask`, no call is made here: :meth:`ask` hands out the points, and
+        :meth:`getResult` has the estimate once they are told. With a journal, a script that is
+        run again finds its verifications there, and only pays for what they lack.
+
+        Parameters
+        ----------
+        n : int
+            At least 20 for each model; they count against the budget.
+
+        Returns
+        -------
+        result : :class:`~otak.ReliabilityResult`
+            Also returned by :meth:`getResult`. It is converged unless it contradicts the
+            surrogate's estimate, or no call failed.
+        """
+        prepare(self._loop, n)
+        if not self._loop.study.asking:
+            self.run()
+        return self.getResult()

@@ -1,0 +1,1 @@
+"""Calls that try to refute an answer before it is given; `suite.py` lists them."""

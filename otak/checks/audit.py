@@ -1,0 +1,92 @@
+"""The audit: calls on the limit state, at places that the surrogate's variance did not choose."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from otak._geometry import farthest
+from otak._types import Array
+from otak.checks.check import Check, Claim, Forecast
+from otak.inference.drift import confirmations
+from otak.inference.request import Request
+from otak.inference.system import SystemPosterior
+from otak.sampling.population import Population
+
+_MOST_CALLS = 40
+_HARMLESS = 0.01  # of the failures' mean depth: such an error moves the probability by about 1 %
+_ANOTHER_ANSWER = 0.15  # of the failures: if that many are new, the calls passed no longer count
+_CANDIDATES, _HALVINGS = 40, 12
+_BRACKET = 0.03  # calls scatter around the limit state by this much probability, to meet a jump
+_SAFE_SPREAD = 1.5  # of the points among which safe ones are sought, if the origin fails
+_DEPTH_POINTS = 300
+
+Margin = Callable[[Array], Array]
+
+
+class Audit(Check):
+    """The surrogate must foresee calls at likely points of the limit state, far from the others."""
+
+    def __init__(self) -> None:
+        self._forecasts: list[Forecast] = []
+        self._passed = self._made = 0
+        self._audited: SystemPosterior | None = None
+
+    def propose(self, claim: Claim, count: int) -> Request:
+        view, system, failures = claim.view, claim.system, claim.estimate.failures
+        if not failures:
+            return Request()
+        self._judge(claim, failures)
+        missing = confirmations(view, system) - self._passed - len(self._forecasts)
+        if missing <= 0 or self._made >= _MOST_CALLS:
+            return Request()
+        points = border(failures, system.margin, view.rng)
+        wanted = system.deciding(points)
+        if not (new := view.are_new(points, wanted)).any():
+            return Request()
+        points, wanted = points[new], wanted[new]
+        called = np.vstack([view.data(c).u for c in np.unique(wanted)])
+        called = called[_near_border(called, failures, system.margin)]
+        called = np.vstack([called, *(forecast.point for forecast in self._forecasts)])
+        rows = farthest(points, called, min(count, missing))
+        for component, point in zip(wanted[rows], points[rows], strict=True):
+            failing = failures.resample(_DEPTH_POINTS, view.rng)
+            self._forecasts.append(Forecast.of(system, component, point, failing, _HARMLESS))
+        self._made += len(rows)
+        return Request(points[rows], wanted[rows])
+
+    def _judge(self, claim: Claim, failures: Population) -> None:
+        """Count the forecasts that have held; each miss cancels one of those."""
+        u = failures.resample(_DEPTH_POINTS, claim.view.rng)
+        if self._audited is None or np.mean(self._audited.margin(u) > 0) > _ANOTHER_ANSWER:
+            self._passed, self._audited = 0, claim.system
+        forecasts, self._forecasts = self._forecasts, []
+        for forecast in forecasts:
+            if claim.view.is_running(forecast.point, forecast.component):
+                self._forecasts.append(forecast)
+            else:
+                self._passed = max(self._passed + (1 if forecast.holds(claim.view) else -1), 0)
+
+
+def border(failures: Population, margin: Margin, rng: np.random.Generator) -> Array:
+    """Points of the limit state, each reached from a likely failure by halving a segment."""
+    inside = failures.resample(_CANDIDATES, rng)
+    outside = np.zeros_like(inside)
+    if margin(outside[:1])[0] <= 0:
+        others = _SAFE_SPREAD * rng.standard_normal((_CANDIDATES**2, inside.shape[1]))
+        outside = others[margin(others) > 0][:_CANDIDATES]
+        inside = inside[: len(outside)]
+    for _ in range(_HALVINGS):
+        middle = (inside + outside) / 2
+        failed = margin(middle)[:, None] <= 0
+        inside, outside = np.where(failed, middle, inside), np.where(failed, outside, middle)
+    steps = _BRACKET * rng.standard_normal(len(inside)) / (1 + np.sum(inside**2, axis=1))
+    return inside * (1 + steps[:, None])
+
+
+def _near_border(u: Array, failures: Population, margin: Margin) -> Array:
+    """Which of the points `u` lie as near the limit state as half of the failures do."""
+    sample = failures[:: len(failures) // _DEPTH_POINTS + 1]
+    depths = -margin(sample.u)
+    order = np.argsort(depths)
+    running = np.cumsum(sample.weights[order])
+    return np.abs(margin(u)) <= depths[order[np.searchsorted(running, running[-1] / 2)]]

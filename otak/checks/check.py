@@ -1,0 +1,122 @@
+"""What a check is: a way to refute an answer by calling the model."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from otak._types import Array
+from otak.inference.estimate import Estimate
+from otak.inference.request import Request
+from otak.inference.study import Study
+from otak.inference.system import SystemPosterior
+from otak.inference.view import View
+from otak.sampling.clusters import FEW_INPUTS, clusters
+
+MODE_THAT_MATTERS = 0.1
+"""A hidden failure mode is searched for down to this share of the probability."""
+MODE_POINTS = 600
+"""The failing points that are sorted into modes."""
+
+_MOST_CLUSTERS, _LEAST_MODE = 8, 0.012  # the second is a share of the probability
+_SAME_MODE = 0.65  # the cosine between two clusters, above which they may be one mode
+_TOLERANCE = 2.5  # standard deviations: an honest posterior misses one forecast in eighty
+
+
+@dataclass(frozen=True)
+class Claim:
+    """An estimate of the event of a `view`, put up for checking."""
+
+    view: View
+    estimate: Estimate
+    bound: float | None = None
+    """If given, all that is claimed is that failure is rarer than this."""
+    is_final: bool = False
+    """The run is about to say that it has found no failure."""
+
+    @classmethod
+    def last(cls, study: Study) -> "Claim":
+        """The estimate that was reported last."""
+        view = View.of(study)
+        if study.moved is not None:
+            view = replace(view, problem=study.moved, threshold_moves=True)
+        return cls(view, study.estimate)
+
+    @cached_property
+    def system(self) -> SystemPosterior:
+        return SystemPosterior(self.view.problem, self.estimate.surrogates)
+
+    @property
+    def beta(self) -> float | None:
+        """The reliability index of the least mode that matters; None if no failure is known."""
+        if self.bound is None and not self.estimate.failures:
+            return None
+        return float(-ndtri(self.bound or MODE_THAT_MATTERS * self.estimate.probability))
+
+    @cached_property
+    def modes(self) -> list[Array]:
+        """Points of each predicted failure mode: clusters, joined where failure lies between."""
+        if not (failures := self.estimate.failures):
+            return []
+        system, u = self.system, failures.resample(MODE_POINTS, self.view.rng)
+        most = _MOST_CLUSTERS if u.shape[1] <= FEW_INPUTS else 2
+        found = clusters(u, most, system.deciding_part(u))
+        safe = system.margin(np.array([group.mean(axis=0) for group in found])) > 0
+        groups = [g for i, own in enumerate(found) for g in (_opposed(own) if safe[i] else [own])]
+        modes: list[Array] = []
+        for group in sorted(groups, key=len, reverse=True):
+            for i, mode in enumerate(modes):
+                a, b = group.mean(axis=0), mode.mean(axis=0)
+                aligned = a @ b > _SAME_MODE * np.linalg.norm(a) * np.linalg.norm(b)
+                if aligned and system.margin((a + b)[None] / 2)[0] <= 0:
+                    modes[i] = np.vstack([mode, group])
+                    break
+            else:
+                modes.append(group)
+        return [mode for mode in modes if len(mode) >= _LEAST_MODE * len(u)]
+
+    @cached_property
+    def centres(self) -> Array:
+        """That of each of the `modes`."""
+        return np.reshape([u.mean(axis=0) for u in self.modes], (-1, self.view.dimension))
+
+
+class Check(ABC):
+    """It is asked again after each step, and an answer stands once no check proposes a call."""
+
+    @abstractmethod
+    def propose(self, claim: Claim, count: int) -> Request:
+        """About `count` calls that could refute `claim`, in the points of its view; or none."""
+
+    def unexplained(self, claim: Claim) -> float:
+        """The probability that the calls so far leave room for, on top of what is claimed."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A call is foreseen if its margin lies between `low` and `high`."""
+
+    component: int
+    point: Array
+    low: float
+    high: float
+
+    @classmethod
+    def of(
+        cls, system: SystemPosterior, component: int, point: Array, failing: Array, harmless: float
+    ) -> "Forecast":
+        """An error is no miss within the `harmless` share of the `failing` points' depth."""
+        band = system.surrogates[component].band(point[None], _TOLERANCE, harmless, failing)
+        return cls(component, point, *band[:, 0])
+
+    def holds(self, view: View) -> bool:
+        return bool(self.low <= view.margin_at(self.component, self.point) <= self.high)
+
+
+def _opposed(u: Array) -> list[Array]:
+    """The two halves of a cluster, if it has joined modes on opposite sides of the origin."""
+    halves = clusters(u, 2)
+    return halves if halves[0].mean(axis=0) @ halves[-1].mean(axis=0) < 0 else [u]

@@ -1,0 +1,194 @@
+"""What failed calls do to an answer, whatever the method."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from otak._types import Array
+from otak.checks.check import Claim
+from otak.checks.noise import noise_note
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.request import Request, Steps
+from otak.inference.system import SystemPosterior
+from otak.learning.errors import draw
+from otak.sampling.clusters import ClusterMixture
+from otak.sampling.particles import descend_particles
+from otak.sampling.population import Population
+
+_MOST_BORDER_CALLS = 200
+_MOST_ROUNDS = 8
+_NEGLIGIBLE = 0.1  # of the error that the target allows
+
+
+class _Survey:
+    """An importance sample of the region where calls fail."""
+
+    def __init__(self, claim: Claim, size: int) -> None:
+        view, study = claim.view, claim.view.study
+        rng = np.random.default_rng([*study.seed, 3, len(study.ledger.calls)])
+        self.crash_regions = study.crash_regions()
+
+        def scores(u: Array) -> Array:
+            return np.array(
+                [region.score(view.inputs.lift(u)) for region in self.crash_regions.values()]
+            )
+
+        particles, rough, _ = descend_particles(
+            lambda x: scores(x[:, 1:]).min(axis=0) + np.clip(x[:, 0], -3, 3),
+            view.dimension + 1,
+            rng,
+        )
+        density = ClusterMixture(particles[:, 1:] if rough < 0.2 else None, view.dimension)
+        self.population = population = density.draw(size, rng)
+        each = scores(population.u)
+        self.z, self.components = (
+            each.min(axis=0),
+            np.array(list(self.crash_regions))[each.argmin(axis=0)],
+        )
+        whole = SystemPosterior(view.problem, claim.estimate.surrogates, by_parts=False)
+        self.safe = whole.margin(population.u) > 0
+        self.uncertain = (
+            population.weights * self.safe * ndtr(-np.abs(self.z)) * (np.abs(self.z) < 3)
+        )
+        self.added, self.variance = population.mass(self.safe & (self.z <= 0))
+        self.rng = rng
+
+    def hidden(self) -> tuple[float, float]:
+        """The mass of the region that is predicted to fail, and the mass predicted not to."""
+        mass = self.population.weights * np.where(self.z <= 0, 1.0, ndtr(-self.z) * (self.z < 3))
+        return float(mass @ ~self.safe), float(mass @ self.safe)
+
+
+def _applies(claim: Claim) -> bool:
+    """A sweep has no one probability: each of its nodes accounts for its own part of the region."""
+    is_learnt = claim.estimate.surrogates and "verified" not in claim.estimate.details
+    return bool(is_learnt and not claim.view.problem.sweep and claim.view.study.crash_regions())
+
+
+def _crashes(claim: Claim) -> int:
+    return sum(len(region.bad) for region in claim.view.study.crash_regions().values())
+
+
+def with_failed_calls(learn: Callable[[], Steps], last: Callable[[], Claim]) -> Steps:
+    """Run a method, then find out how far the regions where calls fail reach, if that matters.
+
+    `last` gives the estimate that the method has reported last.
+    """
+    for _ in range(_MOST_ROUNDS):
+        stop = yield from learn()
+        before, cleared, spent = _crashes(last()), False, 0
+        while _applies(claim := last()) and spent < _MOST_BORDER_CALLS:
+            request = _next_calls(claim)
+            if not len(request.u):
+                break
+            spent += len(request.u)
+            yield replace(claim.view.lift(request), wait=True)
+            now = _crashes(claim)
+            cleared, before = cleared or now < before, now
+        # The method has stayed away from places that turned out to be open.
+        if not cleared:
+            break
+    return stop
+
+
+def _next_calls(claim: Claim) -> Request:
+    view, study = claim.view, claim.view.study
+    count, target = study.batch_size, study.settings.target
+    survey, estimate = _Survey(claim, 10_000), claim.estimate
+    counted = study.failed_calls_fail
+    total = estimate.probability + counted * survey.added
+    at_most = survey.added + survey.uncertain.sum() if counted else sum(survey.hidden())
+    if at_most < 0.3 * target * total:
+        return Request()
+    for component, region in survey.crash_regions.items():
+        # A small region must not pass for an accident if it counts as failure.
+        u = view.near(region.probes(0.02 if counted else 0.15))
+        if len(u := u[view.is_new(u, component, anywhere=True)][:count]):
+            return Request(u, component)
+    allowed = max((target * total) ** 2 - estimate.variance, (0.4 * target * total) ** 2)
+    tested = _crashes(claim) > view.dimension + 4
+    if not counted or (tested and survey.uncertain.sum() ** 2 <= 0.6 * allowed):
+        return Request()
+    rows = draw(survey.uncertain * np.exp(-(survey.z**2)), 10 * count, survey.rng)
+    u, components = survey.population.u[rows], survey.components[rows]
+    new = [view.is_new(p[None], c, anywhere=True)[0] for p, c in zip(u, components, strict=True)]
+    return Request(u[new][:count], components[new][:count])
+
+
+def accounted(claim: Claim, stop: Stop, ended: bool) -> tuple[Estimate, Stop]:
+    """The method's last estimate and its `stop`, with what the method could not see.
+
+    `ended` tells that the method has had its last word, and was not cut short.
+    """
+    view, study = claim.view, claim.view.study
+    estimate, converged, words = claim.estimate, stop.converged, ""
+    if _applies(claim):
+        survey = _Survey(claim, 100_000 if view.dimension < 30 else 30_000)
+        if study.failed_calls_fail:
+            estimate, converged, words = _counted(claim, survey, converged, ended)
+        else:
+            estimate, converged, words = _skipped(claim, survey, converged)
+    unchecked, target = view.problem.space.unchecked, study.settings.target
+    if unchecked > _NEGLIGIBLE * target * estimate.probability > 0:
+        estimate, small = _widened(estimate, unchecked, unchecked, target)
+        converged &= small
+        words += (
+            f" The law of the inputs is not reliable in its far tails, whose probability of "
+            f"{unchecked:.2g} widens the interval."
+        )
+        if not small:
+            words += " Write those inputs as a function of normal ones, inside the model."
+    opening = [] if stop.converged > converged else [stop.message]
+    words = " ".join([*opening, *view.notes.values()]) + study.losses() + words
+    if not stop.converged and not converged:
+        words += noise_note(claim)
+    return estimate, Stop(converged, words.strip())
+
+
+def _widened(
+    estimate: Estimate, below: float, above: float, target: float
+) -> tuple[Estimate, bool]:
+    """With a wider interval; and whether the target still holds."""
+    widened = replace(estimate, below=estimate.below + below, above=estimate.above + above)
+    return widened, below + above <= 2 * target * estimate.probability
+
+
+def _skipped(claim: Claim, survey: _Survey, converged: bool) -> tuple[Estimate, bool, str]:
+    below, above = survey.hidden()
+    estimate, small = _widened(claim.estimate, below, above, claim.view.study.settings.target)
+    words = f" A probability of {below + above:.2g} may hide there, and widens the interval."
+    if not small:
+        words += (
+            " Mend the model there. For a probability or a whole curve, setFailedCallPolicy("
+            '"failure") counts that region as failed.'
+        )
+    return estimate, converged and small, words
+
+
+def _counted(
+    claim: Claim, survey: _Survey, converged: bool, ended: bool
+) -> tuple[Estimate, bool, str]:
+    estimate, target = claim.estimate, claim.view.study.settings.target
+    region = survey.population.thinned(survey.safe & (survey.z <= 0), 20_000)
+    if (own := estimate.failures) is not None:
+        weights = np.append(own.weights, region.weights)
+        region = Population(np.vstack([own.u, region.u]), weights, own.size)
+    uncertain = float(survey.uncertain.sum())
+    total = replace(
+        estimate,
+        probability=min(estimate.probability + survey.added, 1.0),
+        sampling_variance=estimate.sampling_variance + survey.variance,
+        surrogate_variance=estimate.surrogate_variance
+        + (uncertain if ended else 2 * uncertain) ** 2,
+        failures=region,
+    )
+    words = f" Their region counts as failed, and adds {survey.added:.3g}."
+    # A method that finds no failure of its own has still bounded it.
+    settled = converged or (ended and estimate.interval()[1] <= 2 * target * survey.added)
+    known = math.hypot(uncertain, math.sqrt(survey.variance)) <= target * total.probability
+    if not known:
+        words += " Its border is not known well enough: mend the model there, or loosen the target."
+    return total, settled and known, words

@@ -1,0 +1,67 @@
+"""Whether noise in a model's output is what keeps a run from converging."""
+
+import numpy as np
+
+from otak._types import Array
+from otak.checks.check import Claim
+from otak.surrogates.compiled import MATERN_32, MATERN_52
+from otak.surrogates.gp.kernels import RadialKernel, linear_trend
+from otak.surrogates.gp.process import JITTER, GaussianProcess
+from otak.surrogates.threads import serial_blas
+
+_LEAST_CALLS, _CALLS_PER_INPUT = 20, 4  # fewer cannot tell noise from shape
+_FIRST, _LAST = 20, 100  # calls that are read: the first give the shape, the last crowd the limit
+_SCALES = (0.5, 1.0, 2.0, 4.0, 8.0)  # over the root of the dimension; shorter would imitate noise
+_NUGGETS = np.append(JITTER, np.logspace(-8, 1, 28))
+_EVIDENCE = 4.0  # the log likelihood that noise must add: odds of fifty to one
+_FAILURES = 2000
+
+
+def _noisy_fit(x: Array, g: Array) -> GaussianProcess | None:
+    """The likeliest smooth surface plus noise, if no smooth surface alone comes near it."""
+    contrasts = np.linalg.svd(linear_trend(x))[0][:, x.shape[1] + 1 :]
+    scales = np.outer(_SCALES, np.full(x.shape[1], np.sqrt(x.shape[1])))
+    kernels = [RadialKernel(nu, row) for nu in (MATERN_32, MATERN_52) for row in scales]
+    costs = np.empty((len(kernels), len(_NUGGETS)))
+    for row, kernel in zip(costs, kernels, strict=True):
+        spectrum, axes = np.linalg.eigh(contrasts.T @ kernel.against(x)(x) @ contrasts)
+        variances = np.abs(spectrum) + _NUGGETS[:, None]
+        squares = np.mean((g @ contrasts @ axes) ** 2 / variances, axis=1) + np.finfo(float).tiny
+        row[:] = (len(spectrum) * np.log(squares) + np.log(variances).sum(axis=1)) / 2
+    if costs[:, 0].min() - costs.min() < _EVIDENCE:
+        return None
+    best, nugget = np.unravel_index(costs.argmin(), costs.shape)
+    return GaussianProcess(x, g, kernels[best], linear_trend, _NUGGETS[nugget])
+
+
+def noise_note(claim: Claim) -> str:
+    """A sentence for each output whose noise blurs more of the failures than the target allows."""
+    study, problem, failures, words = (
+        claim.view.study,
+        claim.view.problem,
+        claim.estimate.failures,
+        "",
+    )
+    if not failures:
+        return words
+    failing = failures.resample(_FAILURES, np.random.default_rng([*study.seed, 4]))
+    for component, read in enumerate(problem.components):
+        u, g = (data := claim.view.data(component)).u, data.g
+        rows = np.delete(np.arange(len(g)), slice(_FIRST, -_LAST))
+        if len(rows) < max(_LEAST_CALLS, _CALLS_PER_INPUT * claim.view.dimension):
+            continue
+        with serial_blas():
+            process = _noisy_fit(problem.space.unfolded(u[rows]), g[rows])
+        if process is None:
+            continue
+        size = np.sqrt(process.nugget * process.variance)
+        offsets = [limit.offset for limit in problem.limits if limit.component == component]
+        gaps = np.abs(process.mean(problem.space.unfolded(failing))[:, None] - offsets)
+        if (blurred := np.mean(gaps.min(axis=1) < size)) > study.settings.target:
+            words += (
+                f" The output {read.name} has noise, or detail finer than the calls can follow, "
+                f"with a standard deviation of about {size:.2g}. It leaves {blurred:.0%} of the "
+                "failures uncertain. If it is noise, tighten the solver's tolerances or loosen the "
+                "target."
+            )
+    return words

@@ -1,0 +1,106 @@
+"""The checks that every method makes before it stops, unless it runs as published."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from otak.checks.audit import Audit
+from otak.checks.challenges import Challenges
+from otak.checks.check import Check, Claim
+from otak.checks.descent import Descent
+from otak.checks.pockets import Pockets
+from otak.checks.trace import Traces
+from otak.checks.visits import Visits
+from otak.inference.calibration import NOTHING
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.request import MaySteps, Request
+from otak.inference.view import View
+from otak.surrogates.posterior import Posterior
+
+UNCHECKED = 2.0
+"""A surrogate that is still learning understates its error by about this factor."""
+
+_SEARCH_DUE = 0.12  # a coefficient of variation: a mode that is found later wastes more work
+_AUDIT_DUE = 1.3  # times the target: from here on, the audit's calls also finish the learning
+_GROUP = 4  # calls chosen on one fit; with more, those after a surprise would be badly placed
+_RECENT_STEPS = 8  # over which the drift of a provisional estimate is taken
+
+
+def searches(view: View) -> list[Check]:
+    """The checks that look for a missed mode. Each waits until those before it are passed."""
+    challenges = Challenges(view)
+    return [Visits(), Traces(challenges), challenges, Pockets(), Descent()]
+
+
+def audits() -> list[Check]:
+    """The checks on the limit state that is known. They take the room that the searches leave."""
+    return [Audit()]
+
+
+class Checks:
+    """The checks of one event. Their requests are in the points of the study.
+
+    If `grouped`, one fit chooses several calls even where calls are made one at a time, since all
+    of them are needed whatever each one gives.
+    """
+
+    def __init__(self, view: View, grouped: bool = False) -> None:
+        self._study, self._grouped = view.study, grouped
+        self.active = not view.study.settings.as_published
+        self._searches, self._audits = searches(view), audits()
+        self._recent: deque[float] = deque(maxlen=_RECENT_STEPS)
+
+    def propose(self, claim: Claim, count: int = 0, audit: bool = True) -> Request:
+        """Up to `count` calls that test `claim`, a batch by default; none if it has passed."""
+        study, request = self._study, Request()
+        count = count or study.batch_size
+        most = _GROUP if self._grouped and study.is_serial else count
+        for check in self._searches if self.active else ():
+            request = request or check.propose(claim, most)
+        for check in self._audits if self.active and audit else ():
+            if len(request.u) < count:
+                request += check.propose(claim, most - len(request.u))
+        return claim.view.lift(request) or Request(wait=bool(study.ledger.running))
+
+    def propose_early(self, claim: Claim, count: int = 0) -> Request:
+        """The part of `propose` that is worth making while the surrogate is still learning."""
+        variation, target = claim.estimate.surrogate_variation, self._study.settings.target
+        if variation >= max(_SEARCH_DUE, _AUDIT_DUE * target):
+            return Request()
+        return replace(self.propose(claim, count, variation < _AUDIT_DUE * target), wait=False)
+
+    def reopen(self) -> None:
+        """Start the audits again, because the limit state that they were testing has been moved."""
+        self._audits = audits()
+
+    def unexplained(self, claim: Claim) -> float:
+        return sum(check.unexplained(claim) for check in (*self._searches, *self._audits))
+
+    def provisional(self, claim: Claim) -> Estimate:
+        """The estimate to give if a limit ends the run here, before the checks are passed."""
+        estimate = claim.estimate
+        if not self.active:
+            return estimate
+        self._recent.append(estimate.probability)
+        drift = float(np.mean((np.array(self._recent) - estimate.probability) ** 2))
+        variance = UNCHECKED**2 * estimate.surrogate_variance + drift
+        above = estimate.above + self.unexplained(claim)
+        return replace(estimate, surrogate_variance=variance, above=above)
+
+    def look_further(
+        self, view: View, surrogates: Sequence[Posterior], report: Callable[[Estimate], None]
+    ) -> MaySteps:
+        """For surrogates that see no failure anywhere: call further out, or at last give up."""
+        claim = Claim(view, Estimate(0.0, 0.0, 0.0, None, surrogates), is_final=True)
+        bound = max(self.unexplained(claim), NOTHING)
+        report(replace(claim.estimate, above=bound))
+        if request := self.propose(claim):
+            yield request
+            return None
+        return Stop(
+            False,
+            f"No failure was found: a flat limit state would have a probability below {bound:.2g}. "
+            "Check the event's operator and threshold, or give failing points to setInitialDesign.",
+        )

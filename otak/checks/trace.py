@@ -1,0 +1,144 @@
+"""Traces: following a far failure, or a new piece of the margin, back to the likely inputs."""
+
+import numpy as np
+
+from otak._geometry import slopes
+from otak._types import Array
+from otak.checks.challenges import OUTWARD_INDICES, Challenges
+from otak.checks.check import Check, Claim
+from otak.evaluation.lattice import lattice_step
+from otak.inference.request import Request
+from otak.inference.view import View
+from otak.surrogates.posterior import Posterior
+
+# Standard deviations: short enough to stay in a thin band; and long enough for a rounded output.
+_SHORT_STEP, _STEP = 0.04, 0.3
+_IN_KNOWN_MODE = 0.8  # of a mode's distance: a failure that far along it is no news
+_BEYOND = 0.3  # standard deviations past the least mode that matters
+_CHEAP_TRACE = 3  # inputs: with no more, a probe would save little
+_SAME_SLOPE = 0.3  # the relative error within which a known mode has only bent round
+_TESTED = 1.0  # a call within so many standard deviations of a test stands in for it
+_MOST_TRACES, _MOST_TESTS = 4, 20  # beyond, the model is just bent far out
+
+
+class Traces(Check):
+    """A far failure says nothing of how near its mode comes, and a surrogate can explain it away.
+
+    One call for each input gives its slope, and one more tests that direction where it matters.
+    The failures that are followed are those of the `challenges`, and the posteriors' own leads.
+    """
+
+    def __init__(self, challenges: Challenges) -> None:
+        self._challenges, self._tests = challenges, 0
+        self._planes: list[tuple[Array, float]] = []
+        self._probes: dict[bytes, tuple[Array, float]] = {}
+        self._traced: dict[bytes, tuple[int, Array, float]] = {}
+        self._done: set[bytes] = set()
+
+    def propose(self, claim: Claim, count: int) -> Request:
+        leads: list[tuple[int, Array, Posterior | None]]
+        leads = [(owner, point, None) for owner, point, _ in self._traced.values()]
+        for owner, surrogate in enumerate(claim.system.surrogates):
+            leads += [(owner, point, piece) for point, piece in surrogate.leads()]
+        for owner, point, piece in [*leads, *((*lead, None) for lead in self._challenges.asked)]:
+            if (key := point.tobytes()) in self._done or self._tests >= _MOST_TESTS:
+                continue
+            component, request = _failed(claim.view, owner, point), Request()
+            if key in self._traced:
+                request = self._trace(claim, owner, point)
+            elif component is None:
+                request = self._hinted(claim, owner, point, piece) if piece else request
+            elif not self._is_explained(claim, component, point, piece is not None):
+                request = self._probe(claim, component, point)
+            if request:
+                return request
+        return Request()
+
+    def _hinted(self, claim: Claim, component: int, point: Array, piece: Posterior) -> Request:
+        """A piece that has not failed yet may do so far sooner than its few calls suggest."""
+        if np.isnan(claim.view.margin_at(component, point)):
+            return Request()
+        if claim.system.surrogates[component].finding_at(point).lacks_slope:
+            return self._trace(claim, component, point)
+        return self._test(claim, component, point, slopes(piece.mean, point[None], _STEP)[0])
+
+    def _probe(self, claim: Claim, component: int, point: Array) -> Request:
+        """One call along the surrogate's slope, which saves the trace if it rises as expected."""
+        view, surrogate, key = claim.view, claim.system.surrogates[component], point.tobytes()
+        level = view.margin_at(component, point)
+        if key not in self._probes:
+            slope, finding = (
+                slopes(surrogate.mean, point[None], _STEP)[0],
+                surrogate.finding_at(point),
+            )
+            # Too few calls only give the slope along themselves, which a probe would confirm.
+            if view.dimension <= _CHEAP_TRACE or finding.lacks_slope or not slope.any():
+                return self._trace(claim, component, point)
+            way = -1 if finding.only_fails else -np.copysign(1, level)
+            probe = point + way * slope / np.linalg.norm(slope)
+            rise = np.diff(surrogate.mean(np.array([point, probe])))
+            reached = surrogate.unwarp(surrogate.warp(np.array([level])) + rise)[0]
+            self._probes[key] = probe, reached - level
+            return Request(probe[None], component, optional=True)
+        probe, expected = self._probes[key]
+        if view.is_running(probe, component):
+            return Request()
+        if abs(view.margin_at(component, probe) - level - expected) < _SAME_SLOPE * abs(expected):
+            return self._test(claim, component, point, expected * (probe - point))
+        return self._trace(claim, component, point)
+
+    def _trace(self, claim: Claim, component: int, point: Array) -> Request:
+        """The slope at `point`, by finite differences."""
+        view, key = claim.view, point.tobytes()
+        if key not in self._traced:
+            if len(self._traced) >= _MOST_TRACES:
+                return Request()
+            step = _STEP if lattice_step(view.data(component).g) else _SHORT_STEP
+            self._traced[key] = component, point, step
+        around = point - self._traced[key][2] * np.diag(np.where(point > 0, 1.0, -1.0))
+        if (new := view.is_new(around, component)).any():
+            return Request(around[new], component, optional=True)
+        if any(view.is_running(u, component) for u in around):
+            return Request()
+        level = view.margin_at(component, point)
+        rises = np.nan_to_num([view.margin_at(component, u) - level for u in around])
+        return self._test(claim, component, point, rises / np.diagonal(around - point))
+
+    def _test(self, claim: Claim, component: int, point: Array, slope: Array) -> Request:
+        """A call where a flat mode of this `slope` would matter, unless one stands there."""
+        self._done.add(point.tobytes())
+        if not slope.any():
+            return Request()
+        view, far = claim.view, (claim.beta or OUTWARD_INDICES[-2]) + _BEYOND
+        failed, level = _failed(view, component, point), view.margin_at(component, point)
+        normal = slope / np.linalg.norm(slope) * (-1 if (level <= 0) == (failed is not None) else 1)
+        test = far * normal[None]
+        if failed is not None:
+            # On the far side of a band the slope is reversed, and farther out may be safe again.
+            normal *= np.copysign(1, reach := normal @ point)
+            test = min(far, abs(reach)) * normal[None]
+            self._planes.append((normal, _IN_KNOWN_MODE * abs(reach)))
+        elif np.linalg.norm(view.data(component).u - test, axis=1).min() < _TESTED:
+            return Request()
+        self._tests += 1
+        return Request(test, component, optional=True)
+
+    def _is_explained(self, claim: Claim, component: int, point: Array, is_lead: bool) -> bool:
+        if claim.view.problem.is_system and claim.system.margin(point[None])[0] > 0:
+            return True  # only one member of an intersection has failed
+        finding, known = claim.system.surrogates[component].finding_at(point), claim.centres
+        if finding.is_explained or any(normal @ point >= reach for normal, reach in self._planes):
+            return True
+        in_known = known @ point >= _IN_KNOWN_MODE * np.sum(known**2, axis=1)
+        return in_known.any() and not (is_lead and finding.only_fails)
+
+
+def _failed(view: View, owner: int, point: Array) -> int | None:
+    """The component that has failed in the call at `point` of the model of `owner`."""
+    components = view.problem.components
+    for limit in view.problem.limits:
+        if components[limit.component].model == components[owner].model:
+            gap = view.margin_at(limit.component, point) - limit.offset
+            if limit.sign * gap <= 0:
+                return limit.component
+    return None

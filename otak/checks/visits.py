@@ -1,0 +1,43 @@
+"""Visits: each failure mode that the surrogate predicts must hold a call that failed."""
+
+import numpy as np
+
+from otak.checks.check import MODE_POINTS, Check, Claim
+from otak.inference.request import Request
+
+_MOST_VISITS = 20
+_ON_THE_WAY = 0.7  # of a mode's distance: a call that fails that far out confirms the mode
+_NEARLY_FAILS = 0.3  # of a mode's depth: so does a call that is safe by less
+_LARGE_MODE = 0.06  # of the probability: such a mode needs a deep call, as it may be a thin band
+_DEEP, _DEEP_ENOUGH = 0.96, 0.85  # quantiles of a mode's depth: where to call, and what will do
+
+
+class Visits(Check):
+    """A trend can predict a mode where no call has failed, or miss that one has a far side."""
+
+    def __init__(self) -> None:
+        self._made = 0
+
+    def propose(self, claim: Claim, count: int) -> Request:
+        view, system, request = claim.view, claim.system, Request()
+        for u, centre in zip(claim.modes, claim.centres, strict=True):
+            normal = centre / np.linalg.norm(centre)
+            along, aim = _ON_THE_WAY * (centre @ normal), centre
+            if is_large := len(u) > _LARGE_MODE * MODE_POINTS:
+                along, deep = np.quantile(u @ normal, [_DEEP_ENOUGH, _DEEP])
+                aim = deep * normal
+            point = np.vstack([aim, u[np.argmin(np.linalg.norm(u - aim, axis=1))]])
+            point = point[[int(system.margin(point)[0] > 0)]]
+            called = view.data(component := int(system.deciding(point)[0])).u
+            margins, depth = system.margin(called), -system.margin(point)[0]
+            slack = _NEARLY_FAILS * depth if np.any(margins <= 0) and not is_large else 0.0
+            same = system.deciding_part(called) == system.deciding_part(point)
+            failed = np.vstack([called[same & (margins <= slack)], view.running(component)])
+            # A call far to the side says nothing of this mode.
+            failed = failed[np.sum((failed - aim) ** 2, axis=1) < aim @ aim + view.dimension]
+            seen = np.any(failed @ normal >= min(along, point[0] @ normal - 1e-9))
+            wanted = len(request.u) < count and self._made < _MOST_VISITS
+            if wanted and not seen and view.is_new(point, component)[0]:
+                request += Request(point, component)
+                self._made += 1
+        return request

@@ -1,0 +1,1 @@
+"""From the calls made to a probability and its error."""

@@ -1,0 +1,200 @@
+"""From a posterior to a probability with its error, by importance sampling."""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from otak._types import Array
+from otak.inference.calibration import NOTHING
+from otak.inference.drift import Drift, difficulty
+from otak.inference.estimate import FAILURES_KEPT, Estimate
+from otak.inference.request import Request
+from otak.inference.system import SystemPosterior
+from otak.inference.uncertainty import Uncertainty
+from otak.inference.view import View
+from otak.sampling.clusters import ClusterMixture, Term
+from otak.sampling.design_points import design_terms
+from otak.sampling.particles import descend_particles
+from otak.sampling.population import Population
+
+# Shares of the target coefficient of variation; their squares add up to just under 1.
+_SURROGATE, _SAMPLING, _UNMODELLED = 0.92, 0.25, 0.25
+_USUAL_TARGET = 0.03  # a looser one does not make unmodelled errors larger
+# Small modes go unseen beside pieces or learnt directions, and in a model that is hard to learn.
+# So the error claimed is at least these shares of the target; the second for each `difficulty`.
+_UNSEEN_SHAPES, _UNSEEN_PER_LEVEL = 0.7, 0.1
+_STEP_POINTS = (3000, 8000)  # of a step's sample, which need not be much finer than the surrogate
+_THOROUGH = 3  # times as many points, before a stop
+_FINAL_POINTS = (20_000, 10_000_000)
+_LONG_SAMPLE, _SPARE = 100_000, 0.8  # past so many points, sampling takes this much of what is left
+_BLOCK_NUMBERS = 1_000_000
+_PARTICLES_PER_INPUT, _PARTICLES, _MOVES = 50, (600, 1500), 3
+_FRESH_EVERY = 4  # steps between two draws of particles, which take longer than all the rest
+_GUIDED = 5  # times as many steps, if design points follow the modes meanwhile
+_FLATTENING = 0.25  # each mode keeps particles in proportion to p**0.25, so that rare ones stay
+_DESIGN_SHARE = 0.6  # of a density, for the design points of many outputs
+_RETREAT, _RETREATS = 0.7, 3  # a known point moves inwards, as past a law's ends all points are one
+_COMMON, _RARE = 0.2, 0.05  # plain sampling does as well if the particles and the last step agree
+
+
+@dataclass(frozen=True)
+class Answer:
+    """One step's estimate of one event, with what it was made from."""
+
+    view: View
+    fitted: SystemPosterior
+    """The posteriors as the study has learnt them; `system` has them as the `view` reads them."""
+    system: SystemPosterior
+    density: ClusterMixture
+    estimate: Estimate
+    uncertainty: Uncertainty
+
+    @property
+    def meets_target(self) -> bool:
+        return self.estimate.surrogate_variation < _SURROGATE * self.view.study.settings.target
+
+    @property
+    def sees_no_failure(self) -> bool:
+        return not self.estimate.probability and self.estimate.surrogate_variance < NOTHING**2
+
+    def next_points(self, count: int) -> Request:
+        """The calls that reduce the error the most, for their cost."""
+        view = self.view
+        if count <= 0:
+            return Request()
+        points, components = self.uncertainty.best_calls(view.study.costs(), count, view.running)
+        if not len(points):  # too little is uncertain to rank any
+            points = self.density.draw(count, view.rng).u
+            components = self.system.deciding(points)
+        for point, component in zip(points, components, strict=True):
+            for _ in range(_RETREATS):
+                if view.is_new(point[None], component, anywhere=True)[0]:
+                    break
+                point *= _RETREAT
+        return view.lift(Request(points, components))
+
+
+class Estimator:
+    """Weighs one event from step to step, each time starting from the last sample.
+
+    `probability` is a first guess of the answer.
+    """
+
+    def __init__(self, probability: float = 0.5) -> None:
+        self._probability, self._drift, self._size = probability, Drift(), _STEP_POINTS[0]
+        self._terms: list[list[Term]] = []
+        self._last: Population | None = None
+        self._particles: Array | None = None
+        self._age = self._parts = 0
+
+    def forget_sample(self) -> None:
+        """The event or the posterior has moved far, so the particles must start afresh."""
+        self._last = None
+
+    def weigh(self, view: View, fitted: SystemPosterior, thorough: bool = False) -> Answer:
+        """If `thorough`, on a larger sample, and allowing for the drift of the last estimates."""
+        system, rng = view.read(fitted), view.rng
+        density = self._density(view, system, thorough)
+        population = density.draw(self._size * (_THOROUGH if thorough else 1), rng)
+        means, sds = system.predict(population.u)
+        uncertainty = Uncertainty(system, population, means, sds, rng)
+        smooth = float(population.weights @ system.fails(means))
+        failed = system.fails(system.with_noise(means, rng))
+        error = uncertainty.variance()
+        if thorough and smooth:
+            error = self._drift.widened(view, error, population, smooth)
+        error += ((population.weights @ failed - smooth) / 2) ** 2  # the noise may not be uniform
+        estimate = Estimate.on(population, failed, float(error), system.surrogates)
+        weights, self._probability = population.weights * uncertainty.chance, estimate.probability
+        self._last = Population(population.u, weights, population.size)[weights > 0]
+        if not thorough:
+            self._drift.record(fitted, estimate)
+        if smooth and not self._terms:  # with many outputs, a point costs too much
+            enough = max(error, (_USUAL_TARGET * smooth) ** 2)
+            wanted = len(population) * estimate.sampling_variance / enough
+            self._size = int(np.clip(wanted, *_STEP_POINTS))
+        return Answer(view, fitted, system, density, estimate, uncertainty)
+
+    def _density(self, view: View, system: SystemPosterior, thorough: bool) -> ClusterMixture:
+        """Fitted to particles, and to the last step's sample, which keeps modes that they lose."""
+        self._age += 1
+        many = [states for part in system.parts if (states := part.limit_states)]
+        if thorough or self._age % _FRESH_EVERY == 1:
+            self._terms = [design_terms(states, view.dimension) for states in many]
+        if (
+            thorough
+            or self._age >= _FRESH_EVERY * (_GUIDED if len(many) == len(system.parts) else 1)
+            or len(system.parts) != self._parts
+            or not self._last
+        ):
+            self._particles, self._age = self._descend(view, system), 0
+            self._parts = len(system.parts)
+        if (u := self._particles) is None:
+            return ClusterMixture(None, view.dimension)
+        if self._last:
+            u = np.vstack([u, self._last.resample(len(u) // 2, view.rng)])
+        mixture = ClusterMixture(u, view.dimension, system.deciding_part(u))
+        # Too few of the points fall to each of many outputs to place its term.
+        for count, terms in enumerate(self._terms):
+            mixture.add(terms, _DESIGN_SHARE / (1 + count * _DESIGN_SHARE))
+        return mixture
+
+    def _descend(self, view: View, system: SystemPosterior) -> Array | None:
+        """With the error as one more normal input, particles also go where failure is possible.
+
+        Each way to fail has its own, or the likeliest would draw them all.
+        """
+        dimension, margins = view.dimension, system.perturbed_margins()
+        size = np.clip(_PARTICLES_PER_INPUT * dimension, *_PARTICLES) / math.sqrt(len(margins))
+        found = [descend_particles(m, dimension + 1, view.rng, int(size), _MOVES) for m in margins]
+        total = sum(rough for _, rough, _ in found)
+        if total > _COMMON and self._probability > _RARE:
+            return None
+        return np.vstack([u[: int(size * (p / total) ** _FLATTENING), :-1] for u, p, _ in found])
+
+
+def final_estimate(answer: Answer) -> Generator[Request, None, Estimate]:
+    """On a new sample that is large enough for the target, with a floor under the error."""
+    view, system, target = answer.view, answer.system, answer.view.study.settings.target
+    unseen = _UNSEEN_SHAPES * (system.is_flexible or system.has_parts)
+    unseen = min(unseen + _UNSEEN_PER_LEVEL * difficulty(view), _SURROGATE)
+    usual = min(target, _USUAL_TARGET)
+    variation = math.hypot(answer.estimate.surrogate_variation, _UNMODELLED * usual)
+    variation = max(variation, unseen * usual)
+    spare = _SPARE * math.sqrt(max(target**2 - variation**2, 0.0))
+    final = yield from _resampled(answer, _SAMPLING * target, spare)
+    return replace(final, surrogate_variance=(variation * final.scale) ** 2)
+
+
+def _resampled(
+    answer: Answer, variation: float, enough: float
+) -> Generator[Request, None, Estimate]:
+    """Sample until the error is `variation`, or `enough` if that takes long."""
+    rng, dimension = answer.view.rng, answer.view.dimension
+    system, rough, density = answer.system, answer.estimate, answer.density
+    (least, most), totals = _FINAL_POINTS, np.zeros(2)
+    block = min(least, _BLOCK_NUMBERS // dimension)
+    kept: list[Population] = []
+    while (size := len(kept) * block) < least or (
+        totals[1] > (variation * totals[0]) ** 2 and size < most
+    ):
+        population = density.draw(block, rng)
+        means, sds = system.predict(population.u)
+        failed = system.fails(means := system.with_noise(means, rng))
+        # The sign of the mean alone would lean low: uncertainty adds more than it removes.
+        totals += population.mass(system.chance(means, sds))
+        kept.append(population.thinned(failed, FAILURES_KEPT // (len(kept) + 1) + 1))
+        if len(kept) * block >= _LONG_SAMPLE:
+            variation = max(variation, enough)
+        yield Request()
+    weights: Array = np.concatenate([part.weights for part in kept]) / len(kept)
+    failures = Population(np.vstack([part.u for part in kept]), weights, size)
+    probability = min(totals[0] / len(kept), 1.0)
+    return replace(
+        rough,
+        probability=probability,
+        sampling_variance=max(totals[1] / len(kept) ** 2, (probability / size) ** 2),
+        failures=failures.thinned(weights > 0, FAILURES_KEPT),
+    )

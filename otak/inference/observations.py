@@ -1,0 +1,145 @@
+"""The calls of one model that the surrogates learn from."""
+
+from collections.abc import Callable, Collection, Hashable
+from itertools import compress
+
+import numpy as np
+import openturns as ot
+
+from otak._geometry import farthest
+from otak._types import Array
+from otak.evaluation.calling import MOST_SHOWN
+from otak.evaluation.crash_region import CrashRegion, outliers
+from otak.evaluation.dataset import Dataset
+from otak.evaluation.lattice import lattice_step
+from otak.evaluation.ledger import Call, Key, Ledger
+from otak.learning.functions import robust_scale
+from otak.problem.problem import Problem
+
+MOST_AT_ONCE, KEPT_OF_MANY = 1000, 500
+_SPREAD_SHARE = 0.2  # of those kept: they hold the far field
+_TIE_SHIFT = 1e-3  # of a typical margin: enough to give a lone tie its side
+
+
+class Observations:
+    """Standard points `u` with their outputs `y`, and the `bad` ones that have no usable output.
+
+    Of too many, those are kept that lie near the limits of the problem in `focus` on their outputs.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: int,
+        standard: Callable[[list[Call]], Array],
+        focus: Callable[[Array], Problem],
+    ) -> None:
+        self._problem, self._model, self._standard, self._focus = problem, model, standard, focus
+        self._read = 0
+        self._failed: list[Call] = []
+        self._calls: list[Call] = []
+        self.u = self.bad = self._u = np.empty((0, problem.space.dimension))
+        self.x = np.empty((0, problem.space.physical_dimension))
+        self.y = self._y = np.empty((0, problem.models[model].getOutputDimension()))
+        self.outliers = 0
+        self._datasets: dict[Hashable, Dataset] = {}
+        self._crash_region: CrashRegion | None = None
+
+    def update(self, ledger: Ledger, optional: Collection[Key]) -> "Observations":
+        """Take in the new calls. Failures and outliers mark a region, unless `optional`."""
+        new = [call for call in ledger.calls[self._read :] if call.model == self._model]
+        if new:
+            self._take([call for call in new if call.y is not None])
+            self._failed = [c for c in self._failed + new if c.failed and ledger.find(c) is c]
+            outlier = self._outliers(self._y)
+            if outlier.sum() > self.outliers:
+                ot.Log.Warn(
+                    f"otak: the output {_largest(self._y[outlier][-1])} lies far beyond all the "
+                    "others, and is treated as a failed call."
+                )
+            self.u, self.y, self.outliers = self._u[~outlier], self._y[~outlier], int(outlier.sum())
+            kept = [call.x for call in compress(self._calls, ~outlier)]
+            self.x, self._datasets = np.reshape(kept, (-1, self.x.shape[1])), {}
+            lost = self._failed + [self._calls[row] for row in np.flatnonzero(outlier)]
+            bad = self._standard(
+                [call for call in lost if not any(k in optional for k in call.keys)]
+            )
+            self.bad, self._crash_region = bad[np.isfinite(bad).all(axis=1)], None
+        self._read = len(ledger.calls)
+        return self
+
+    def dataset(self, problem: Problem, component: int) -> Dataset:
+        """Of a component of this model, with `untied` margins; it is read many times a step."""
+        read = problem.components[component]
+        if (key := (component, read, problem.limits)) not in self._datasets:
+            g = untied(read.margin_of(self.y), problem, component)
+            self._datasets[key] = Dataset(read, self.x, self.y, self.u, g)
+        return self._datasets[key]
+
+    @property
+    def crash_region(self) -> CrashRegion | None:
+        if self._crash_region is None and len(self.bad) and len(self.u):
+            self._crash_region = CrashRegion(self.u, self.bad)
+        return self._crash_region
+
+    def _take(self, calls: list[Call]) -> None:
+        u, y = self._standard(calls), np.reshape([c.y for c in calls], (-1, self._y.shape[1]))
+        rows = np.flatnonzero(np.isfinite(u).all(axis=1))
+        if len(rows) > MOST_AT_ONCE:
+            ot.Log.Warn(
+                f"otak: {len(rows)} calls are too many for the surrogate, which learns from the "
+                f"{KEPT_OF_MANY} that matter the most."
+            )
+            rows = rows[self._that_matter(u[rows], y[rows])]
+        self._calls += [calls[row] for row in rows]
+        self._u, self._y = np.vstack([self._u, u[rows]]), np.vstack([self._y, y[rows]])
+
+    def _outliers(self, y: Array) -> Array:
+        own = [c for c in self._problem.components if c.model == self._model]
+        margins = [read.margin_of(y) for read in own]
+        for envelope in (read.envelope for read in own if read.envelope):
+            margins.append(np.abs(envelope.margins(y)).max(axis=1))  # on the safe side too
+        return np.any([outliers(g) for g in margins], axis=0)
+
+    def _that_matter(self, u: Array, y: Array) -> Array:
+        """A fifth spread over all the points; the rest spread along each side of each limit."""
+        chosen, pools = farthest(u, u[:0], int(_SPREAD_SHARE * KEPT_OF_MANY)), []
+        for limit in (problem := self._focus(y)).limits:
+            if (read := problem.components[limit.component]).model == self._model:
+                gap = read.margin_of(y) - limit.offset
+                for side in (np.flatnonzero(gap <= 0), np.flatnonzero(gap > 0)):
+                    pools.append(side[np.argsort(np.abs(gap[side]))[:KEPT_OF_MANY]])
+        pool = np.setdiff1d(np.concatenate(pools), chosen)
+        return np.append(chosen, pool[farthest(u[pool], u[chosen], KEPT_OF_MANY - len(chosen))])
+
+
+def _largest(y: Array) -> list[float]:
+    return y[np.sort(np.argsort(-np.abs(y))[:MOST_SHOWN])].tolist()
+
+
+def untied(g: Array, problem: Problem, component: int) -> Array:
+    """Margins moved so that each limit lies midway between the outputs that fail it and not.
+
+    Rounded outputs all move alike, and stay as smooth as they were. No margin is left on a limit,
+    which a surrogate could not hold exactly.
+    """
+    shifts = {}
+    for limit in (limit for limit in problem.limits if limit.component == component):
+        gaps = limit.sign * (g - limit.offset)
+        if step := lattice_step(gaps):
+            nearest = gaps[np.argmin(np.abs(gaps))]
+            phase = (nearest / step + _TIE_SHIFT) % 1 - _TIE_SHIFT
+            tied = abs(phase) < _TIE_SHIFT
+            shift = step * ((0.5 if limit.strict else -0.5) if tied else 0.5 - phase)
+            # Where outputs are rounded twice, the calls know better which side they are on.
+            fails = gaps < 0 if limit.strict else gaps <= 0
+            if np.array_equal(gaps + shift <= 0, fails):
+                shifts[limit.offset] = limit.sign * shift
+                continue
+        if ties := np.sum(gaps == 0):
+            step = np.min(np.diff(np.unique(g)), initial=robust_scale(g))
+            size = step / 2 if ties > 1 else min(step / 2, _TIE_SHIFT * robust_scale(g))
+            shifts[limit.offset] = limit.sign * (size if limit.strict else -size)
+    if not shifts:
+        return g
+    return g + np.interp(g, sorted(shifts), [shifts[offset] for offset in sorted(shifts)])

@@ -1,0 +1,53 @@
+"""An algorithm's settings, under the names of their setters."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from otak.inference.observations import MOST_AT_ONCE
+
+DOZEN = 12
+"""The size of Echard's initial design, which most of the methods follow."""
+
+_COMMON: dict[str, Any] = {
+    "AsPublished": False,
+    "Asynchronous": False,
+    "BlockSize": 1,
+    "FailedCallPolicy": "raise",
+    "InitialDesign": (),
+    "MaximumCallDuration": math.inf,
+    "MaximumCallsNumber": 1000,
+    "MaximumCoefficientOfVariation": 0.05,
+    "MaximumCost": math.inf,
+    "MaximumPopulationSize": 10_000_000,
+    "MaximumTimeDuration": math.inf,
+}
+
+
+class Settings:
+    """What the user has `given`; else the method's `defaults`, the common ones, or None."""
+
+    def __init__(self, defaults: Callable[[], Mapping[str, Any]]) -> None:
+        self.given: dict[str, Any] = {}
+        self._defaults = defaults
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self.given:
+            return self.given[name]
+        return self._defaults().get(name, _COMMON.get(name))
+
+    @property
+    def as_published(self) -> bool:
+        return self.given.get("AsPublished", False)
+
+    @property
+    def target(self) -> float:
+        """The coefficient of variation at which a run may stop."""
+        return self["MaximumCoefficientOfVariation"]
+
+    @property
+    def design_size(self) -> int:
+        """The user's own points are the whole design, unless a larger one was asked for."""
+        if not (own := len(self["InitialDesign"])):
+            return self["InitialDesignSize"]
+        return max(self.given.get("InitialDesignSize", 2), own if own <= MOST_AT_ONCE else DOZEN)

@@ -1,0 +1,257 @@
+"""What a method sees of its run."""
+
+from collections.abc import Callable, Generator, Sequence
+from itertools import compress
+
+import numpy as np
+
+from otak._geometry import farthest
+from otak._pauses import Done, unless_ended
+from otak._types import Array
+from otak.evaluation.costs import model_costs, paid_calls
+from otak.evaluation.crash_region import CrashRegion
+from otak.evaluation.dataset import Dataset
+from otak.evaluation.ledger import Key, Ledger, Order
+from otak.inference.estimate import Estimate
+from otak.inference.observations import Observations
+from otak.inference.request import Request
+from otak.inference.settings import Settings
+from otak.problem.problem import Problem
+from otak.problem.sweep import END
+
+_SHORTEST_CALL = 1e-3  # seconds; less is noise, which must not make seeded runs differ
+_EARLY_START = 0.4  # of the design: free workers do not wait for its slowest calls
+_MOST_DESIGNS = 20  # to be drawn while calls fail; the evaluator gives up before that
+
+
+class Study:
+    """One run: its problem and settings, the calls made so far, and the estimates reported."""
+
+    def __init__(self, problem: Problem, ledger: Ledger, settings: Settings) -> None:
+        self.problem, self.ledger, self.settings = problem, ledger, settings
+        self.dimension = problem.space.dimension
+        self.canonical = problem.space.canonical if problem.space.has_atoms else None
+        self.seed: list[int] = []
+        """Drawn from OpenTURNS at the first run, and kept."""
+        self.rng = np.random.default_rng(0)  # replaced whenever the method starts
+        self.asking = False
+        """Whether the user runs the model, through ``ask()`` and ``tell()``."""
+        self.wanted: int | None = None
+        """The points to choose while other calls run; None if the method works in blocks."""
+        self.is_ending: Callable[[], bool] = lambda: False
+        """Whether the time is up, or the stop callback has spoken."""
+        self.calls_left: Callable[[], int] = lambda: 0
+        """What the budget still allows."""
+        self.focus: Callable[[Array], Problem] = lambda outputs: self.problem
+        """The event that decides which of too many calls are kept, given their outputs."""
+        self.estimate = Estimate.unknown()
+        self.moved: Problem | None = None
+        """The event that `estimate` is of, if that is not `problem`: a quantile's has moved."""
+        self.history: list[dict[str, float]] = []
+        self.notes: dict[str, str] = {}
+        """Sentences for the status message, each under its subject."""
+        self._standard: dict[bytes, Array] = {}
+        self._physical: dict[bytes, Array] = {}
+        self._observations = [
+            Observations(problem, model, self.standard, lambda y: self.focus(y))
+            for model in range(len(problem.models))
+        ]
+
+    def reseed(self) -> None:
+        """For a method that starts again, and must not draw the very points of the run before."""
+        self.rng = np.random.default_rng([*self.seed, len(self.ledger.calls)])
+
+    @property
+    def batch_size(self) -> int:
+        """How many points the next request should hold."""
+        return self.wanted or self.settings["BlockSize"]
+
+    @property
+    def is_serial(self) -> bool:
+        return self.wanted is None and self.batch_size == 1
+
+    @property
+    def failed_calls_fail(self) -> bool:
+        return self.settings["FailedCallPolicy"] == "failure"
+
+    def within_limits(self, work: Callable[[], Done]) -> Generator[Request, None, Done]:
+        """Do `work`, or give way to a limit. A second try is not cut, so that short runs add up."""
+        if (done := unless_ended(work, self.is_ending)) is not None:
+            return done
+        yield Request()
+        return work()
+
+    def orders(self, request: Request) -> list[Order]:
+        """The physical calls that `request` stands for, each once."""
+        if not len(request.u):
+            return []
+        space, components = self.problem.space, self.problem.components
+        x = self._to_physical(points := self._confined(request.u))
+        for point, u in zip(x, space.canonical(points), strict=True):
+            self._standard.setdefault(point.tobytes(), u)
+        if request.components is None:
+            orders = [Order(model, p) for p in x for model in range(len(self.problem.models))]
+        else:
+            wanted = np.broadcast_to(request.components, len(x))
+            orders = [Order(components[c].model, p) for c, p in zip(wanted, x, strict=True)]
+        flags = np.repeat(np.broadcast_to(request.optional, len(x)), len(orders) // len(x))
+        self.ledger.optional.update(order.key for order in compress(orders, flags))
+        return list({order.key: order for order in orders}.values())
+
+    def orders_of_plans(self) -> set[Key]:
+        """The calls that verifications have asked for."""
+        plans = [plan for plan in self.ledger.plans if plan.u.shape[1] == self.dimension]
+        return {order.key for plan in plans for order in self.orders(Request(plan.u))}
+
+    def given_design(self) -> Array:
+        """The standard points of the user's own, which requests turn back into the very same."""
+        u = self.problem.space.to_standard(x := self.settings["InitialDesign"])
+        self._physical.update({row.tobytes(): point for row, point in zip(u, x, strict=True)})
+        return u
+
+    def _confined(self, u: Array) -> Array:
+        """Only the user's own points may lie outside the interval of a swept input."""
+        if (sweep := self.problem.sweep) is None:
+            return u
+        u, axis = u.copy(), sweep.axis(self.problem.space)
+        rows = [point.tobytes() not in self._physical for point in u]
+        u[rows, axis] = np.clip(u[rows, axis], -END, END)
+        return u
+
+    def _to_physical(self, u: Array) -> Array:
+        x = self.problem.space.to_physical(u)
+        if sweep := self.problem.sweep:  # rounding must not take a call out of the interval
+            ends = np.abs(places := u[:, sweep.axis(self.problem.space)]) == END
+            x[ends, sweep.column] = sweep.values(places[ends])
+        for i in range(len(u) if self._physical else 0):
+            x[i] = self._physical.get(u[i].tobytes(), x[i])
+        return x
+
+    def returned(self, u: Array, model: int = 0) -> Array:
+        """What a model has returned at the points `u`; NaN with no value."""
+        y = np.full((len(u), self.problem.models[model].getOutputDimension()), np.nan)
+        for row, point in zip(y, self._to_physical(u), strict=True):
+            if (call := self.ledger.find(Order(model, point))) and call.y is not None:
+                row[:] = call.y
+        return y
+
+    def gaps(self, u: Array) -> Array:
+        """For each limit and each point, at most 0 if a call has failed it; NaN with no value."""
+        rows = []
+        for limit in self.problem.limits:
+            read = self.problem.components[limit.component]
+            gap = limit.sign * (read.margin_of(self.returned(u, read.model)) - limit.offset)
+            rows.append(np.where(gap == 0, limit.strict * np.finfo(float).tiny, gap))
+        return np.array(rows)
+
+    def standard(self, calls: Sequence[Order]) -> Array:
+        """The standard points of `calls`; NaN for one that the inputs cannot take."""
+        space = self.problem.space
+        if new := [call for call in calls if call.x.tobytes() not in self._standard]:
+            for call, u in zip(new, space.to_standard(np.array([c.x for c in new])), strict=True):
+                if np.isnan(u).any() and (asked := getattr(call, "asked", None)) is not None:
+                    u = space.to_standard(asked[None])[0]  # rounding has left the support
+                self._standard[call.x.tobytes()] = u
+        return np.reshape([self._standard[c.x.tobytes()] for c in calls], (-1, self.dimension))
+
+    def data(self, component: int = 0) -> Dataset:
+        """The calls that have given a usable value of a component."""
+        return self.observations(component).dataset(self.problem, component)
+
+    def observations(self, component: int = 0) -> Observations:
+        seen = self._observations[self.problem.components[component].model]
+        return seen.update(self.ledger, () if self.failed_calls_fail else self.ledger.optional)
+
+    def avoided(self, u: Array, component: int = 0) -> Array:
+        """Which of the points `u` lie where calls of the component fail."""
+        region = self.observations(component).crash_region
+        return np.zeros(len(u), dtype=bool) if region is None else region.covers(u)
+
+    def crash_regions(self) -> dict[int, CrashRegion]:
+        """The regions where calls fail, by one component of each model that has any."""
+        found = {c: self.observations(c).crash_region for c in self.problem.one_component_per_model}
+        return {c: region for c, region in found.items() if region is not None and len(region.bad)}
+
+    def losses(self) -> str:
+        """A sentence on the calls that gave no usable value, if any did."""
+        failed = sum(call.failed for call in self.ledger.calls)
+        outliers = sum(self.observations(c).outliers for c in self.problem.one_component_per_model)
+        parts = [f"{failed} call(s) failed"] * bool(failed)
+        parts += [f"{outliers} call(s) gave an outlier, far beyond all other outputs"] * bool(
+            outliers
+        )
+        return f" {' and '.join(parts)}." if parts else ""
+
+    def is_new(self, u: Array, component: int = 0, anywhere: bool = False) -> Array:
+        """Which of the points `u` have not been called at, nor lie where calls fail."""
+        if not len(u):
+            return np.zeros(0, dtype=bool)
+        model = self.problem.components[component].model
+        x = self._to_physical(u)
+        orders, ledger = (Order(model, point) for point in x), self.ledger
+        new = np.array([not ledger.find(o) and o.key not in ledger.running for o in orders])
+        return new if anywhere else new & ~self.avoided(u, component)
+
+    def is_running(self, point: Array, component: int) -> bool:
+        running = self.ledger.running
+        return bool(running) and self.orders(Request(point[None], component))[0].key in running
+
+    def running(self, component: int = 0) -> Array:
+        """The standard points at which the component's model is running now."""
+        model = self.problem.components[component].model
+        return self.standard([o for o in self.ledger.running.values() if o.model == model])
+
+    def fill_design(self, draw: Callable[[int], Array]) -> Generator[Request, None, None]:
+        """Call at the user's points, and complete the design out of ``draw(size)``.
+
+        `draw` is called even if nothing is missing, so that a resumed run draws the same numbers.
+        """
+        size, given = self.settings.design_size, Request(self.given_design(), wait=True)
+        while any(self.ledger.find(order) is None for order in self.orders(given)):
+            yield given
+        candidates, components = draw(size), range(len(self.problem.components))
+
+        def fewest() -> int:
+            return min(len(self.data(c)) for c in components)
+
+        for _ in range(_MOST_DESIGNS):
+            known = min((np.vstack([self.data(c).u, self.running(c)]) for c in components), key=len)
+            if len(known) < size:
+                if len(known):
+                    candidates = candidates[farthest(candidates, known, size - len(known))]
+                yield Request(candidates)
+            while self.ledger.running and fewest() < max(_EARLY_START * size, 3):
+                yield Request(wait=True, until_news=True)
+            if fewest() >= 2:
+                return
+            candidates = self.rng.standard_normal((size, self.dimension))
+
+    def costs(self) -> Array:
+        """The cost of one call of each model, to choose between them."""
+        costs = model_costs(self.problem, self.ledger.calls)
+        return costs if self.problem.costs else np.maximum(costs, _SHORTEST_CALL)
+
+    def spent(self) -> float:
+        calls = self.ledger.calls
+        return float(model_costs(self.problem, calls) @ paid_calls(self.problem, calls))
+
+    def meets_target(self, estimate: Estimate) -> bool:
+        """The papers that use this test count the error of sampling alone."""
+        variance = estimate.sampling_variance if self.settings.as_published else estimate.variance
+        return 0 < variance <= (self.settings.target * estimate.probability) ** 2
+
+    def report(self, estimate: Estimate, **columns: float) -> None:
+        """Make `estimate` the current answer, and add a row to the history."""
+        self.estimate = estimate
+        self.history.append(self.row(estimate) | columns)
+
+    def row(self, estimate: Estimate) -> dict[str, float]:
+        lower, upper = estimate.interval()
+        return {
+            "calls": self.ledger.paid,
+            "probability": estimate.probability,
+            "lower": lower,
+            "upper": upper,
+            "samplingVariance": estimate.sampling_variance,
+            "surrogateVariance": estimate.surrogate_variance,
+        }

@@ -1,0 +1,1 @@
+"""What the default method can be asked: a probability, a quantile or a curve."""

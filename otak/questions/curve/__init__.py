@@ -1,0 +1,1 @@
+"""The probability against a swept input, from its value at some nodes."""

@@ -1,0 +1,122 @@
+"""What a question is, and the one loop that answers any of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from otak.checks.check import Claim
+from otak.checks.suite import Checks
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.estimator import Answer, Estimator, final_estimate
+from otak.inference.learners import SystemLearner, missed_steps
+from otak.inference.request import MaySteps, Request, Steps
+from otak.inference.system import SystemPosterior
+from otak.inference.view import View
+
+# One call barely moves the fit of a large design, so a step takes one more for every so many calls
+# made. The second figure holds while the error is over `_FAR` times the target.
+_STRIDES, _FAR = (70, 30), 2.0
+
+
+def converge(question: "Question") -> Steps:
+    """Learn until the answer is good enough, and still is on a thorough fit after its checks."""
+    thorough = False
+    while True:
+        answer = yield from question.study.within_limits(partial(question.step, thorough))
+        is_met, tests = question.is_met(answer), question.tests(answer)
+        if tests or not is_met:
+            if stop := (yield from question.improve(answer, tests)):
+                return stop
+        elif thorough:
+            return (yield from question.conclude(answer))
+        thorough = is_met and not tests
+
+
+class Question(ABC):
+    """Which event to weigh on a posterior, and when the answer is good enough.
+
+    A new kind gives `answer`, in which it may move its `view` to another event. The other methods
+    suit an answer that rests on one probability.
+    """
+
+    def __init__(self, view: View, learner: SystemLearner, checks: Checks) -> None:
+        self.study, self.view, self.learner, self.checks = view.study, view, learner, checks
+        self.estimator = Estimator()
+
+    @abstractmethod
+    def answer(self, fitted: SystemPosterior, thorough: bool = False) -> Answer:
+        """The answer on this posterior, from `weigh`."""
+
+    def fit(self, thorough: bool = False, withheld: Sequence[int] = ()) -> SystemPosterior:
+        return self.learner.update(self.view, self.study.estimate.probability, thorough, withheld)
+
+    def step(self, thorough: bool = False, withheld: Sequence[int] = ()) -> Answer:
+        return self.answer(self.fit(thorough, withheld), thorough)
+
+    def weigh(self, fitted: SystemPosterior, thorough: bool = False) -> Answer:
+        """The probability of the event in `view`. The learner hears where it is uncertain."""
+        answer = self.estimator.weigh(self.view, fitted, thorough)
+        u, weights = answer.uncertainty.uncertain
+        self.learner.attend(self.view.inputs.lift(u), weights)
+        return answer
+
+    def catch_up(self) -> Iterator[Request]:
+        """Go through the last calls again, if the run has been resumed."""
+        for withheld in missed_steps(self.view):
+            yield from self.study.within_limits(partial(self.step, False, withheld))
+            if self.study.is_ending():
+                yield Request()
+
+    def is_met(self, answer: Answer) -> bool:
+        return answer.meets_target
+
+    def tests(self, answer: Answer) -> Request:
+        """The calls that the checks want now."""
+        propose = self.checks.propose if self.is_met(answer) else self.checks.propose_early
+        return propose(Claim(answer.view, answer.estimate))
+
+    def improve(self, answer: Answer, tests: Request) -> MaySteps:
+        """Make the `tests`, and the calls that reduce the error the most."""
+        if answer.sees_no_failure:
+            surrogates = answer.estimate.surrogates
+            return (yield from self.checks.look_further(self.view, surrogates, self.report))
+        self.report_provisional(answer)
+        request = tests + answer.next_points(self.calls_wanted(answer, tests))
+        # Whoever asks for one job at a time gets one.
+        yield from request.blocks(1) if self.study.asking and self.study.is_serial else [request]
+        return None
+
+    def room(self, answer: Answer, tests: Request) -> int:
+        """The calls that would fill up a block; none only to keep a worker busy."""
+        is_idle = self.study.wanted and self.is_met(answer)
+        return 0 if is_idle else self.study.batch_size - len(tests.u)
+
+    def calls_wanted(self, answer: Answer, tests: Request) -> int:
+        """How many calls to add to the `tests`, for learning."""
+        surrogates = answer.system.surrogates
+        if tests or not self.study.is_serial or any(s.is_sequential for s in surrogates):
+            return self.room(answer, tests)
+        is_far = answer.estimate.surrogate_variation > _FAR * self.study.settings.target
+        return 1 + min(len(surrogate.values) for surrogate in surrogates) // _STRIDES[is_far]
+
+    def conclude(self, answer: Answer) -> Steps:
+        self.report_provisional(answer)
+        self.report(final := (yield from final_estimate(answer)))
+        return verdict(final, self.study.settings.target)
+
+    def report(self, estimate: Estimate) -> None:
+        self.study.report(estimate)
+
+    def report_provisional(self, answer: Answer) -> None:
+        """What the user gets if a limit ends the run here."""
+        self.report(self.checks.provisional(Claim(answer.view, answer.estimate)))
+
+
+def verdict(final: Estimate, target: float) -> Stop:
+    if final.variation <= target:
+        return Stop(True, "The target coefficient of variation is met, and the checks are passed.")
+    return Stop(
+        False,
+        "The surrogate is good enough, but the largest sample on it only reaches a coefficient of "
+        f"variation of {final.variation:.2%}. Raise setMaximumCoefficientOfVariation.",
+    )

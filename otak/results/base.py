@@ -1,0 +1,129 @@
+"""What every result offers, whatever it answers."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import openturns as ot
+
+from otak import _checks
+from otak._types import Array
+from otak.evaluation.ledger import Call
+from otak.evaluation.tables import named_sample
+from otak.results import storage
+from otak.results.functions import physical_function
+from otak.results.html import html_table, problem_rows
+from otak.results.record import Record
+from otak.surrogates.posterior import Posterior
+
+
+def stored_record(record: Record) -> dict[str, Any]:
+    """The models go apart, so that a result still opens where they cannot be loaded."""
+    bare = replace(record, problem=record.problem.without_models())
+    return storage.stored(record=bare, models=record.problem.pickled_models())
+
+
+def opened_record(state: dict[str, Any]) -> Record:
+    record = storage.opened(state)["record"]
+    return replace(record, problem=record.problem.with_models(state.get("models")))
+
+
+class RunResult:
+    """The calls, the status and the surrogates of a run."""
+
+    _record: Record
+
+    def _summary(self) -> list[tuple[str, str]]:
+        return [
+            ("model calls", str(self.getCallsNumber())),
+            ("converged", "yes" if self.getHasConverged() else "NO"),
+            ("status", self.getStatusMessage()),
+        ]
+
+    def getClassName(self) -> str:
+        """Return the name of the class."""
+        return type(self).__name__
+
+    def getHasConverged(self) -> bool:
+        """Return whether the method met its stopping rule."""
+        return bool(self._record.stop.converged)
+
+    def getStatusMessage(self) -> str:
+        """Return why the run stopped, and what to do if it has not converged."""
+        return self._record.stop.message
+
+    def getCallsNumber(self) -> int:
+        """Return the number of model calls; outputs given with the initial design are free."""
+        return sum(call.paid for call in self._record.calls)
+
+    def getInputSample(self, component: int = 0) -> ot.Sample:
+        """Return the physical points at which the model's output is known."""
+        points = [call.x for call in self._calls(component)]
+        return named_sample(points, self._record.problem.input_names)
+
+    def getOutputSample(self, component: int = 0) -> ot.Sample:
+        """Return the model's raw outputs at :meth:`getInputSample`; all, for a worst case."""
+        calls, read = self._calls(component), self._record.problem.components[component]
+        if read.envelope:
+            names = self._record.problem.models[read.model].getOutputDescription()
+            return named_sample([call.y for call in calls], names)
+        return named_sample([c.y[read.output] for c in calls if c.y is not None], [read.name])
+
+    def getFailedInputSample(self) -> ot.Sample:
+        """Return the physical points at which a call of the model failed."""
+        points = [call.x for call in self._record.calls if call.failed]
+        return named_sample(points, self._record.problem.input_names)
+
+    def getFailedCallMessages(self) -> list[str]:
+        """Return what went wrong at each point of :meth:`getFailedInputSample`."""
+        return [call.error for call in self._record.calls if call.failed]
+
+    def getHistory(self) -> ot.Sample:
+        """Return one row for each step.
+
+        The columns are ``calls``, ``probability``, ``lower`` and ``upper`` (the 95 % interval),
+        ``samplingVariance``, ``surrogateVariance``, then those of the method.
+        """
+        history = self._record.history
+        names = list(dict.fromkeys(name for row in history for name in row)) or ["calls"]
+        return named_sample([[row.get(name, math.nan) for name in names] for row in history], names)
+
+    def getMetaModel(self) -> ot.Function:
+        """Return the surrogate as a function of the physical inputs, in the model's units.
+
+        It has one output for each component. It is accurate near the threshold, where the inputs
+        are likely; outside their support it returns NaN.
+        """
+        components = self._record.problem.components
+        pairs = [(self._surrogate(i), component) for i, component in enumerate(components)]
+
+        def responses(u: Array) -> Array:
+            return np.column_stack([c.response(s.unwarp(s.mean(u))) for s, c in pairs])
+
+        return physical_function(self._record.problem, responses, [c.name for c in components])
+
+    def _calls(self, component: int) -> list[Call]:
+        model = self._record.problem.components[self._check_component(component)].model
+        return [c for c in self._record.calls if c.model == model and c.y is not None]
+
+    def _surrogate(self, component: int) -> Posterior:
+        surrogates, index = self._record.estimate.surrogates, self._check_component(component)
+        if not surrogates:
+            raise RuntimeError(f"The run has no surrogate for this. {self._record.stop.message}")
+        return surrogates[index]
+
+    def _check_component(self, component: int) -> int:
+        count = len(self._record.problem.components)
+        if _checks.integer("component", component, 0) >= count:
+            raise ValueError(f"component must be below {count}, got {component}.")
+        return int(component)
+
+    def __str__(self, offset: str = "") -> str:
+        return "\n".join(f"{offset}{name:<25} {value}" for name, value in self._summary())
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return html_table(self.getClassName(), problem_rows(self._record.problem) + self._summary())

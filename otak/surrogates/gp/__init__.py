@@ -1,0 +1,1 @@
+"""Gaussian processes of one smooth margin, and the choice of their form."""

@@ -1,0 +1,218 @@
+"""Choosing, as the design grows, the form of Gaussian process that it supports best."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from otak._geometry import slopes
+from otak._pauses import checkpoint
+from otak._types import Array
+from otak.surrogates.compiled import MATERN_32, MATERN_52, SQUARED_EXPONENTIAL
+from otak.surrogates.gp.forms import (
+    Evidence,
+    Features,
+    Form,
+    Parameters,
+    WarpedProcess,
+    typical_scale,
+)
+from otak.surrogates.gp.warps import WARPS, Warp
+
+SCALE_COST = np.log(50.0)
+"""Of a margin's size, which is log-uniform over ten decades and of either sign."""
+SPARE_CALLS = 4
+"""Calls over the dimension: with fewer, a form cannot be chosen."""
+
+_OFFSET_COST = np.log(10.0)  # of its constant, which is free over ten times that size
+_CROWDING = 1.0  # for each call: more than a warp gains on the bulk, less than on a true pole
+_MOST_RIDGES = 3
+_MANY_INPUTS = 12  # beyond, the search starts from one scale for all
+_FIRST_CALLS = 8  # over the dimension
+# Growths of the design after which the parameters are tuned, and the forms searched, again.
+_TUNING_GROWTH, _THOROUGH_GROWTH, _SEARCH_GROWTH, _QUICK_GROWTH = 1.02, 1.08, 1.3, 1.5
+_TRIAL_STEPS, _STEPS, _RIDGE_STEPS = 12, 15, 40  # of the optimiser
+_PROMISE, _PROMISE_PER_CALL = 4.0, 0.08  # a trial this near to the best is followed to its end
+_FIRST_GAP, _FIRST_NOISE = -0.5, -9.0  # logarithms, as starts
+_RIDGE_STRETCH = (0.7, 1.5)  # a new ridge takes over from the axes, whose scales grow
+_SLOPE_POINTS, _SLOPE_STEP, _SAME_DIRECTION = 60, 0.05, 0.95
+
+
+@dataclass(frozen=True)
+class _Fit:
+    cost: float
+    form: Form
+    parameters: Parameters
+
+
+def _crowding(process: WarpedProcess) -> float:
+    """The charge on a warp whose bound lies within the process's error of the limit.
+
+    Such a warp can suit the bulk of a rough model, and still cannot tell failure from safety: the
+    calls that it then asks for are all safe, and confirm it.
+    """
+    g, sds = process.design[1], process.leave_one_out()[1][process.bounds :]
+    error = np.median(sds[g <= np.median(g)]) + np.finfo(float).tiny
+    return _CROWDING * len(g) * float(ndtr(-process.warping.bound / error))
+
+
+class FormSelection:
+    """A local search over forms, spread over the steps of a run.
+
+    `features` are the coordinates that the process may be written in; None is the standard space.
+    A `quick` search is one of many in a step: it comes less often, and learns no direction.
+    """
+
+    def __init__(
+        self,
+        dimension: int,
+        features: Sequence[Features | None],
+        rng: np.random.Generator,
+        warps: Sequence[str] = WARPS,
+        quick: bool = False,
+    ) -> None:
+        self._kinds, self._quick = warps, quick
+        self._dimension, self._features, self._rng = dimension, features, rng
+        self._best = _Fit(
+            np.inf, Form(isotropic=dimension > _MANY_INPUTS), Parameters.first(dimension)
+        )
+        self._design = np.empty((0, dimension)), np.empty(0)
+        self._unit = 1.0
+        self._tuned_at, self._searched_at = 0.5, 0
+
+    def __call__(self, u: Array, g: Array, thorough: bool, beta: float) -> WarpedProcess:
+        """The best process on this design. If `thorough`, the search must be a recent one."""
+        self._take(u, g, beta)
+        size, usual = len(u), _QUICK_GROWTH if self._quick else _SEARCH_GROWTH
+        growth = max(ratio := size / max(self._searched_at, 1), 1 / ratio)
+        search = np.ptp(g) > 0 and growth > (_THOROUGH_GROWTH if thorough else usual)
+        tune = search or (np.ptp(g) > 0 and not 1 <= size / self._tuned_at <= _TUNING_GROWTH)
+        self._best = self._tune(self._best.form, self._best.parameters, _STEPS * bool(tune))
+        if tune:
+            self._tuned_at = size
+        if search:
+            self._search()
+            self._searched_at = size
+        return self._process(self._best)
+
+    def unchanged(self, u: Array, g: Array, beta: float) -> WarpedProcess:
+        """The process of the last form and parameters, on this design."""
+        self._take(u, g, beta)
+        return self._process(self._best)
+
+    def forked(self, warps: Sequence[str] = WARPS) -> "FormSelection":
+        """A new search, which starts from this one's best form."""
+        fork = FormSelection(self._dimension, self._features, self._rng, warps, self._quick)
+        fork._best = replace(self._best, form=replace(self._best.form, isotropic=False))
+        return fork
+
+    def continued(self, retune: bool) -> "FormSelection":
+        """This search, to go on apart; `retune` it if some of its calls are taken away."""
+        twin = copy.copy(self)
+        twin._tuned_at = np.inf if retune else self._tuned_at
+        return twin
+
+    def _take(self, u: Array, g: Array, beta: float) -> None:
+        self._design, self._beta = (u, g), beta
+        # Later points crowd at 0, and say nothing of the margin's size.
+        self._unit = float(np.median(np.abs(g[: self._dimension + _FIRST_CALLS]))) or 1.0
+
+    @property
+    def cost(self) -> float:
+        """Minus the log evidence of the last process, with the terms that all forms share."""
+        size = len(self._design[1])
+        profiled = (size - 1) / 2 * (np.log(2 * np.pi) + 1) + np.log(size / np.pi) / 2
+        return self._best.cost + profiled + size * np.log(self._unit) + _OFFSET_COST + SCALE_COST
+
+    def _evidence(self, form: Form) -> Evidence:
+        return Evidence(form, *self._design, self._unit, self._features[form.features], self._beta)
+
+    def _tune(self, form: Form, start: Parameters, steps: int) -> _Fit:
+        checkpoint()
+        cost, parameters = (evidence := self._evidence(form)).maximise(start, steps)
+        if np.isfinite(cost) and np.isfinite(Warp(form.warp).bound):
+            cost += _crowding(evidence.process(parameters))
+        return _Fit(cost, form, parameters)
+
+    def _process(self, fit: _Fit) -> WarpedProcess:
+        return self._evidence(fit.form).process(fit.parameters)
+
+    def _search(self) -> None:
+        """One pass over the choices, each tried from the best form so far."""
+        moves = (
+            self._warps,
+            self._coordinates,
+            self._kernels,
+            self._scales,
+            self._ridges,
+            self._noise,
+        )
+        for move in moves:
+            for form, start in list(move(self._best.form, self._best.parameters)):
+                fit = self._tune(form, start, _TRIAL_STEPS)
+                if fit.cost < self._best.cost + _PROMISE + _PROMISE_PER_CALL * len(self._design[1]):
+                    fit = self._tune(form, fit.parameters, _RIDGE_STEPS if form.ridges else _STEPS)
+                self._best = min(self._best, fit, key=lambda fit: fit.cost)
+
+    def _warps(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
+        for warp in self._kinds:
+            if warp != form.warp:
+                yield replace(form, warp=warp), replace(p, gap=_FIRST_GAP)
+
+    def _coordinates(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
+        for features in range(len(self._features)):
+            if features != form.features:
+                yield replace(form, features=features), p
+                # A sum of the inputs needs no warp, where their logarithms did.
+                if form.warp != "none":
+                    yield replace(form, features=features, warp="none"), p
+
+    def _kernels(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
+        # The rougher the kernel, the longer the scales that fit the same data.
+        stretch = {MATERN_32: 1.0, MATERN_52: 0.5, SQUARED_EXPONENTIAL: 0.0}
+        for smoothness in stretch:
+            if smoothness != form.smoothness:
+                shift = stretch[smoothness] - stretch[form.smoothness]
+                start = replace(p, scales=p.scales + shift, ridges=p.ridges * np.exp(-shift))
+                yield replace(form, smoothness=smoothness), start
+
+    def _scales(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
+        if self._dimension > 1:
+            yield replace(form, isotropic=not form.isotropic), p
+        fresh = Parameters.first(self._dimension)
+        scales = fresh.scales - self._rng.uniform(0.0, 2.0)
+        yield replace(form, ridges=0), replace(fresh, scales=scales, gap=p.gap)
+
+    def _noise(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
+        yield replace(form, noisy=not form.noisy), replace(p, noise=_FIRST_NOISE)
+
+    def _ridges(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
+        d, size = self._dimension, 0 if self._quick else len(self._design[1])
+        if form.ridges:
+            weakest = np.argmin(np.linalg.norm(p.ridges, axis=0))
+            ridges = np.delete(p.ridges, weakest, axis=1)
+            yield replace(form, ridges=form.ridges - 1), replace(p, ridges=ridges)
+        if form.ridges >= min(d - 1, _MOST_RIDGES) or size < (form.ridges + 2) * d + 4:
+            return
+        for direction in self._directions(p.ridges):
+            length = min(float(p.scales.min()), typical_scale(d))
+            ridges = np.column_stack([p.ridges, direction * np.exp(-length)])
+            scales = np.maximum(
+                p.scales + _RIDGE_STRETCH[0], (length + _RIDGE_STRETCH[1]) * (not form.ridges)
+            )
+            yield replace(form, ridges=form.ridges + 1), replace(p, scales=scales, ridges=ridges)
+
+    def _directions(self, known: Array) -> list[Array]:
+        """Where the slope of the current mean varies the most, and where it points."""
+        process = self._process(self._best).in_own_coordinates()
+        rises = slopes(process.mean, process.u[-_SLOPE_POINTS:], _SLOPE_STEP)
+        if known.size:
+            basis = np.linalg.qr(known)[0]
+            rises -= rises @ basis @ basis.T
+        found = [
+            np.linalg.svd(rows, full_matrices=False)[2][0]
+            for rows in (rises - rises.mean(axis=0), rises)
+        ]
+        return found[:1] if abs(found[0] @ found[1]) > _SAME_DIRECTION else found

@@ -1,0 +1,1 @@
+"""The worst case over many outputs, each of which is smooth."""

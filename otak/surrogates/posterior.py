@@ -1,0 +1,216 @@
+"""What every surrogate offers. Code outside this package uses nothing else of one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from otak._storable import Storable
+from otak._types import Array
+from otak.evaluation.dataset import Dataset
+from otak.problem.envelope import Envelope
+from otak.problem.problem import Component, Gate
+
+_ROUNDING = 1e-9  # of the values' spread: a smaller error is no surprise
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a posterior makes of the call nearest to a point."""
+
+    is_explained: bool = False
+    """The other calls had foreseen it, so its failure is no sign of a new mode."""
+    lacks_slope: bool = False
+    """Its piece has too few calls to fix a plane."""
+    only_fails: bool = False
+    """Its piece has only been seen where it fails, so it may be a thin band."""
+
+
+class Posterior(Storable, ABC):
+    """What is believed of one component's margin g over the standard space. It never changes.
+
+    It predicts ``warp(g)``, an increasing function of g that is 0 at 0; most predict g itself. A
+    new kind only has to give `values`, `predict` and `leave_one_out`.
+    """
+
+    values: Array
+    """The warped margins that it was fitted to."""
+    noise = 0.0
+    """The standard deviation of the model around the mean, in warped units."""
+    widening = 1.0
+    """The factor that calibration has put on its standard deviation."""
+    common_error = 0.03
+    """The share of its variance that all points have in common. A form that is slightly wrong errs
+    to one side everywhere, while the errors that it predicts would average out."""
+    has_kinks = False
+
+    @abstractmethod
+    def predict(self, u: Array) -> tuple[Array, Array]:
+        """Mean and standard deviation at the rows of `u`."""
+
+    @abstractmethod
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Mean and standard deviation of each of its `values`, given the others."""
+
+    def mean(self, u: Array) -> Array:
+        return self.predict(u)[0]
+
+    def covariance(self, a: Array, b: Array | None = None) -> Array:
+        """Between the rows of `a` and of `b` (default `a`); at worst, all errors go together."""
+        return np.outer(self.predict(a)[1], self.predict(a if b is None else b)[1])
+
+    def error_correlation(self, u: Array) -> Array:
+        """The correlation with which sample paths are drawn."""
+        return correlation(self, u)[0]
+
+    def warp(self, g: Array) -> Array:
+        return g
+
+    def unwarp(self, value: Array) -> Array:
+        return value
+
+    def coordinates(self, u: Array) -> Array:
+        """The points `u`, in the coordinates in which it measures distances."""
+        return u
+
+    # A margin with kinks is the least or the largest of several smooth parts.
+
+    @property
+    def parts(self) -> Sequence["Posterior"]:
+        """Most posteriors are their own only part."""
+        return [self]
+
+    def with_parts(self, parts: Sequence["Posterior"]) -> "Posterior":
+        """The same combination of other `parts`."""
+        return parts[0]
+
+    def gate(self, first: int, fails_below: bool) -> Gate | int:
+        """When a limit on it fails, from the same on its parts, which are numbered from `first`."""
+        return first
+
+    def combine(self, values: Sequence[Array]) -> Array:
+        """The margin, from a prediction of each part."""
+        return self.unwarp(values[0])
+
+    def part_of(self, rows: Array) -> Array:
+        """The part that gave the value of each of these rows of its dataset."""
+        return np.zeros(len(rows), dtype=int)
+
+    # For calibration.
+
+    def widened(self, u: Array, factor: float) -> tuple[Array, Array]:
+        """`predict`, if its errors were larger by this `factor`."""
+        mean, sd = self.predict(u)
+        return mean, factor * sd
+
+    def residuals(self) -> list[Array | None]:
+        """Each part's leave-one-out errors, in standard deviations; None if it has none."""
+        mean, sd = self.leave_one_out()
+        return [np.where(sd > 0, standardised(self.values - mean, sd), 0.0)]
+
+    def surprises(self, new: Dataset) -> Array:
+        """The size of its errors at `new` calls, in standard deviations before calibration."""
+        mean, sd = self.predict(new.u)
+        floor = _ROUNDING * np.std(self.values) + np.finfo(float).tiny ** 0.25
+        return np.abs(self.warp(new.g) - mean) / (np.hypot(sd / self.widening, self.noise) + floor)
+
+    # For choosing calls.
+
+    def candidates(self, part: int, point: Array, others: Callable[[], Array]) -> Array:
+        """Where to call in order to learn a `part` at `point`, the best place first.
+
+        `others` returns more points whose sign is uncertain, which the same call may serve.
+        """
+        return point[None]
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether each call must be known before the next one can be placed well."""
+        return False
+
+    # For the checks.
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether it has learnt a shape, such as a direction, that can fit a few calls by luck."""
+        return False
+
+    def band(self, u: Array, deviations: float, harmless: float, failing: Array) -> Array:
+        """Two rows of margins, with every part off by so many `deviations` to either side.
+
+        It is off by the `harmless` share of its depth at the `failing` points at least.
+        """
+        ends = []
+        for part in self.parts:
+            (mean, sd), depths = part.predict(u), -part.mean(failing)
+            slack = harmless * np.abs(depths[depths > 0] if np.any(depths > 0) else depths).mean()
+            reach = np.maximum(deviations * np.hypot(sd, part.noise), slack)
+            ends.append(np.append(mean - reach, mean + reach))
+        return self.combine(ends).reshape(2, -1)
+
+    def leads(self) -> list[tuple[Array, "Posterior | None"]]:
+        """Calls that may lead to a mode of their own; with their part, if that can fail alone."""
+        return []
+
+    def finding_at(self, point: Array) -> Finding:
+        return Finding()
+
+    # For sampling, and for results.
+
+    @property
+    def limit_states(self) -> Callable[..., Array] | None:
+        """If it is the least of many smooth margins, the function that gives each of them."""
+        return None
+
+    def failing_outputs(self, envelope: Envelope, u: Array) -> tuple[Array, Array] | None:
+        """If it has learnt the outputs apart: their indices, and which fail at each row of `u`."""
+        return None
+
+    def advice(self, component: Component) -> str:
+        """What the status message should tell the user of the shape that it has found."""
+        return ""
+
+    def kriging(self) -> Any:
+        """The nearest Gaussian process that OpenTURNS can hold, or None."""
+        return None
+
+
+Fitted = TypeVar("Fitted", bound=Posterior, covariant=True)
+
+
+class Learner(ABC, Generic[Fitted]):
+    """Fits one component as its calls come in; it may start each fit from the last."""
+
+    @abstractmethod
+    def update(self, data: Dataset, beta: float = np.inf, thorough: bool = False) -> Fitted:
+        """The posterior given `data`.
+
+        `beta` is the reliability index so far, which tells the calls that are too far out to
+        matter. A `thorough` fit comes before a stop, and must not rely on an old search.
+        """
+
+    def attend(self, u: Array, weights: Array) -> None:
+        """Hear how much probability is uncertain at the points `u`, to spend more effort there."""
+
+
+def standardised(mean: Array, sd: Array) -> Array:
+    """``mean / sd``, held within 40; with no uncertainty, a mean of 0 has failed."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.asarray(mean / sd)
+    return np.clip(np.nan_to_num(ratio, nan=-40.0), -40.0, 40.0)
+
+
+def correlation(posterior: Posterior, u: Array) -> tuple[Array, Array]:
+    """The conditional correlations between the rows of `u`, and the standard deviations."""
+    covariance = posterior.covariance(u)
+    sd = np.sqrt(np.maximum(np.diagonal(covariance), 1e-300))
+    matrix = np.clip(covariance / np.outer(sd, sd), -1.0, 1.0)
+    np.fill_diagonal(matrix, 1.0)
+    return matrix, sd
+
+
+def equivalent_sd(mean: Array, score: Array) -> Array:
+    """For a margin that is not normal: the deviation that gives it the right chance of failure."""
+    return np.abs(mean) / np.maximum(np.abs(score), 1e-9)
