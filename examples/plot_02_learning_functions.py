@@ -30,6 +30,6 @@ for column, function in enumerate([otak.UFunction(), otak.EFFunction(), otak.HFu
 view = viewer.View(grid, figure_kw={"figsize": (12, 4), "layout": "tight"})
 
 # %%
-# Dots are calls, the red line is the limit state, and orange marks the doubt. U and EFF both follow
+# Dots are calls, the red line is the limit state, and orange is uncertain. U and EFF both follow
 # the four branches, and are left with the error of the population, which they share. The threshold
 # of H is looser: it stops a few calls sooner, with a larger error.

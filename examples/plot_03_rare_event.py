@@ -28,4 +28,4 @@ view = viewer.View(result.drawCentres())
 
 # %%
 # The centres of the mixture of AKMIS gather at the four most likely failure points, and so do the
-# calls. The corners stay in doubt, at no cost: they hold no probability.
+# calls. The corners stay uncertain, at no cost: they hold no probability.

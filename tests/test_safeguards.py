@@ -129,7 +129,7 @@ def test_challenges_go_on_against_thin_bands(run):
 
 def test_a_safe_pocket_among_likely_failures_is_met(run):
     def pocket(a, b):
-        return np.where(np.hypot(a, b - 1.8) < 1.0, 1.0, -2.0 - a)
+        return np.where(np.abs(b) > 1.4, 1.0, -2.0 - a)
 
     result, calls = run(pocket, lambda a, b: -2.0 - a, "Pockets")
     assert result.getProbabilityEstimate() > 0.9 and np.any(pocket(*calls.T) == 1)

@@ -49,7 +49,7 @@ def plane(domain: FailureDomain, columns: list[int], points: Array) -> ot.Graph:
     graph = graphs.new_graph(title, names[columns[0]], names[columns[1]], corner)
     graph.setLegendFontSize(7.0)
     for values, color, legend, filled in (
-        (least, graphs.PALE_ORANGE, "in doubt (95 %)", True),
+        (least, graphs.PALE_ORANGE, "uncertain (95 %)", True),
         (most, graphs.PALE_RED, "failure", True),
         (margin, graphs.RED, "limit state", False),
     ):
