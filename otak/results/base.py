@@ -75,6 +75,14 @@ class RunResult:
         points = [call.x for call in self._record.calls if call.failed]
         return named_sample(points, self._record.problem.input_names)
 
+    def getSuspectInputSample(self) -> ot.Sample:
+        """Return the physical points whose output was set aside as corrupt.
+
+        The surrogate has not learnt from them. They are still in :meth:`getInputSample`.
+        """
+        points = self._record.estimate.details.get("suspects", [])
+        return named_sample(points, self._record.problem.input_names)
+
     def getFailedCallMessages(self) -> list[str]:
         """Return what went wrong at each point of :meth:`getFailedInputSample`."""
         return [call.error for call in self._record.calls if call.failed]

@@ -1,0 +1,169 @@
+"""Score the default method, and compare it seed by seed with a stored run of another commit."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openturns as ot
+
+import otak.benchmark
+from otak._types import Array
+
+# Under --checkout, otak is the other commit's, which may lack these problems.
+if (_HERE := str(Path(__file__).parent)) not in otak.benchmark.__path__:
+    otak.benchmark.__path__.append(_HERE)
+
+from otak.benchmark.composer import composed
+from otak.benchmark.generator import generated
+from otak.benchmark.runner import print_header, print_line
+from otak.benchmark.suites.adaptive import literature
+from otak.benchmark.traps import TRAPS, Trial
+
+_MOST_CALLS, _MOST_CURVE_CALLS = 250, 400
+_WRONG = 0.25  # a converged run that is off by this share is a confident wrong answer
+_RUNS = {"composed": 120, "generated": 30, "papers": 3, "traps": 2}  # problems; seeds of each row
+_CHEAP_PAPERS = 11  # the transmission line alone would take as long as all the others
+
+Run = dict[str, Any]
+Job = tuple[str, str, int]
+"""A family, the name of its row if it has rows, and a seed."""
+
+
+def _jobs(runs: dict[str, int], first: int) -> Iterator[Job]:
+    rows = {"papers": [case.name for case, _ in literature()[:_CHEAP_PAPERS]], "traps": list(TRAPS)}
+    for family, count in runs.items():
+        for seed in range(first, first + count):
+            yield from ((family, row, seed) for row in rows.get(family, [""]))
+
+
+def _run(job: Job, reference: float | None) -> Run:
+    (family, row, seed), case = job, None
+    ot.Log.Show(ot.Log.NONE)
+    ot.TBB.SetThreadsNumber(1)
+    if family == "papers":
+        case = next(case for case, _ in literature() if case.name == row)
+    elif family != "traps":
+        case = composed(seed, reference) if family == "composed" else generated(seed)
+    ot.RandomGenerator.SetSeed(seed)
+    trial, start = Trial.of(case) if case else TRAPS[row](), time.process_time()
+    is_curve = isinstance(trial.algorithm, otak.AdaptiveFragility)
+    trial.algorithm.setMaximumCallsNumber(_MOST_CURVE_CALLS if is_curve else _MOST_CALLS)
+    trial.algorithm.run()
+    ratio, covered = trial.judge(result := trial.algorithm.getResult())
+    return {
+        "job": job,
+        "name": case.name if case else row,
+        "reference": case and case.probability,
+        "calls": result.getCallsNumber(),
+        "converged": bool(result.getHasConverged()),
+        "ratio": float(ratio),
+        "covered": bool(covered),
+        "seconds": time.process_time() - start,
+    }
+
+
+def _is_wrong(run: Run) -> bool:
+    return run["converged"] and abs(run["ratio"] - 1) > _WRONG
+
+
+def _mean(values: Sequence[float] | Array, layout: str) -> str:
+    """With its standard error."""
+    if not len(values):
+        return ""
+    error = np.std(values) / max(len(values) - 1, 1) ** 0.5
+    return f"{np.mean(values):{layout}} ± {error:{layout.lstrip('+')}}"
+
+
+def _figures(runs: Sequence[Run]) -> dict[str, str]:
+    done, others = ([run for run in runs if run["converged"] == flag] for flag in (True, False))
+    wrong = list(filter(_is_wrong, runs))
+    return {
+        "converged": f"{len(done)}/{len(runs)}",
+        "and wrong (too high)": f"{len(wrong)} ({sum(run['ratio'] > 1 for run in wrong)})",
+        "covered if converged": f"{sum(run['covered'] for run in done)}/{len(done)}",
+        "covered if not": f"{sum(run['covered'] for run in others)}/{len(others)}",
+        "median calls": f"{np.median([run['calls'] for run in runs]):g}",
+        "seconds": f"{np.mean([run['seconds'] for run in runs]):.1f}",
+    }
+
+
+_CHANGES: dict[str, tuple[Callable[[Run], float], str]] = {
+    "converged": (lambda run: run["converged"], "+.1%"),
+    "converged and wrong": (_is_wrong, "+.1%"),
+    "covered": (lambda run: run["covered"], "+.1%"),
+    "calls": (lambda run: run["calls"], "+.1f"),
+    "log of calls": (lambda run: np.log(max(run["calls"], 1)), "+.3f"),
+    "log of seconds": (lambda run: np.log(run["seconds"]), "+.2f"),
+}
+
+
+def report(runs: Sequence[Run], stored: dict[Job, Run], by_row: bool = False) -> None:
+    """One table of the `runs`, and one of their mean changes from the `stored` ones."""
+    groups: dict[str, list[Run]] = {}
+    for run in runs:
+        family, row, _ = run["job"]
+        groups.setdefault(row if row and by_row else family, []).append(run)
+    print_header(["problems", *_figures(runs)])
+    for name, own in groups.items():
+        print_line([name, *_figures(own).values()])
+    if stored:
+        print()
+        print_header(["change", "pairs", *_CHANGES])
+    for name, own in groups.items():
+        if pairs := [(run, stored[job]) for run in own if (job := tuple(run["job"])) in stored]:
+            cells = (_mean([f(a) - f(b) for a, b in pairs], text) for f, text in _CHANGES.values())
+            print_line([name, len(pairs), *cells])
+
+
+def _read(path: Path | None) -> dict[Job, Run]:
+    lines = path.read_text(encoding="utf-8").splitlines() if path and path.exists() else []
+    return {tuple(run["job"]): run for run in map(json.loads, lines)}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m otak.benchmark.scorecard", description=__doc__)
+    parser.add_argument(
+        "save", type=Path, help="the file of this run; the runs that it has are kept"
+    )
+    parser.add_argument("--against", type=Path, help="the file of another run, to compare with")
+    parser.add_argument("--checkout", type=Path, help="score the otak in this folder, not this one")
+    for family, count in _RUNS.items():
+        parser.add_argument(f"--{family}", type=int, default=count, help=f"runs (default: {count})")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="keep the rows that hold this text; a|b for two")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--rows", action="store_true", help="a line for each row of a family")
+    given = parser.parse_args(arguments)
+    if given.against and not given.against.exists():
+        parser.error(
+            f"--against must be the file of an earlier run; {given.against} does not exist"
+        )
+    os.environ["OMP_NUM_THREADS"] = "1"
+    if given.checkout and not Path(otak.__file__).is_relative_to(root := given.checkout.resolve()):
+        if not (root / "otak" / "__init__.py").exists():
+            parser.error(f"--checkout must be a folder that holds the package otak, got {root}")
+        command = [sys.executable, __file__, *(sys.argv[1:] if arguments is None else arguments)]
+        subprocess.run(command, env=os.environ | {"PYTHONPATH": str(root)}, check=True)
+        return
+    stored, done = _read(given.against), _read(given.save)
+    jobs = list(_jobs({family: getattr(given, family) for family in _RUNS}, given.first_seed))
+    jobs = [job for job in jobs if any(text in job[1] for text in given.only.split("|"))]
+    missing = [job for job in jobs if job not in done]
+    references = [stored.get(job, {}).get("reference") for job in missing]
+    with ProcessPoolExecutor(given.workers) as pool, given.save.open("a", encoding="utf-8") as file:
+        for run in pool.map(_run, missing, references):
+            print(json.dumps(run), file=file, flush=True)
+            done[tuple(run["job"])] = run
+    report([done[job] for job in jobs], stored, given.rows)
+
+
+if __name__ == "__main__":
+    main()
