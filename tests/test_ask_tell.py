@@ -220,6 +220,19 @@ def test_ambiguous_tables_are_refused(x, y, words):
         two_inputs().tell(x, y)
 
 
+MASKED = np.ma.masked_equal([4.0, -999.0, 6.0], -999.0)
+
+
+@pytest.mark.parametrize(
+    "y",
+    [MASKED, list(MASKED), list(MASKED[:, None]), {"y0": MASKED}, MASKED.astype([("y0", float)])],
+)
+def test_a_masked_value_is_a_failed_call(y):
+    (algorithm := configure(two_inputs(), FailedCallPolicy="skip")).tell(X, y)
+    assert np.ravel(algorithm.getResult().getOutputSample()).tolist() == [4.0, 6.0]
+    assert np.array_equal(algorithm.getResult().getFailedInputSample(), X[1:2])
+
+
 def test_four_jobs_kept_out_then_a_verification(tmp_path):
     kept = []
 
