@@ -193,7 +193,7 @@ def two_inputs():
     [
         (pd.DataFrame({"X2": X.x2, " X 1": X.x1}), Y),
         (X.assign(job=[7, 8, 9], Y0=Y), X.assign(Y0=Y)),
-        (X, Y[[2, 0, 1]]),
+        (X.set_axis([7, 8, 9]), Y.set_axis([7, 8, 9])[[9, 7, 8]]),
         (X.set_axis(list("abc")), Y.set_axis(list("abc"))[::-1]),
         (described(X.to_numpy(), ["X0", "X1"]), pd.DataFrame({"stress": Y})),
     ],
@@ -213,11 +213,21 @@ def test_tables_are_matched_by_their_labels(x, y):
         (X, X.x2, "is the input"),
         (X.to_numpy(), Y[[2, 0, 1]], "index"),
         (X.iloc[[2, 0, 1]], Y, "index"),
+        (X.iloc[[2, 0, 1]].reset_index(drop=True), Y[[2, 0, 1]], "index"),
+        (X[:1].set_axis(["job-a"]), pd.Series({"job-b": 4.0}), "index"),
+        (X[:1], pd.Series({"x2": 1.0}), "columns"),
     ],
 )
 def test_ambiguous_tables_are_refused(x, y, words):
     with pytest.raises(ValueError, match=words):
         two_inputs().tell(x, y)
+
+
+@pytest.mark.parametrize("x", [X[:1].set_axis(["job-a"]), X.iloc[0], X[:1].to_numpy()])
+def test_one_answer_may_be_labelled_by_its_job(x):
+    algorithm = otak.AKMCS(make_event(ot.SymbolicFunction(["x1", "x2"], ["stress"], "stress := 1")))
+    algorithm.tell(x, pd.Series({"job-a": 4.0}))
+    assert np.ravel(algorithm.getResult().getOutputSample()).tolist() == [4.0]
 
 
 MASKED = np.ma.masked_equal([4.0, -999.0, 6.0], -999.0)

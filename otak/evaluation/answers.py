@@ -41,7 +41,8 @@ def read_calls(
     """`y` has the outputs of the model of each row; with no `models`, those of them all."""
     outputs = [list(model.getOutputDescription()) for model in problem.models]
     given, x = x, read_points(problem, x)
-    y = aligned(given, y, x, problem.input_names)
+    labels = [name for own in outputs for name in own] + [c.name for c in problem.components]
+    y = aligned(given, y, x, problem.input_names, labels)
     others = [*problem.input_names, *problem.models[0].getInputDescription()]
     if models is None:
         names = [name for own in outputs for name in own]

@@ -80,7 +80,7 @@ def _numbers(values: Any) -> Array:
     if isinstance(values, list | tuple) and any(map(_may_be_masked, values)):
         return np.array([_numbers(part) for part in values])
     if isinstance(values, np.ma.MaskedArray):
-        return np.array(values.astype(float).filled(np.nan))
+        return np.array(np.ma.filled(values.astype(float), np.nan))
     return np.array(values, dtype=float)
 
 
@@ -124,7 +124,7 @@ def read_table(
     return values
 
 
-def aligned(x: Any, y: Any, points: Array, inputs: Sequence[str]) -> Any:
+def aligned(x: Any, y: Any, points: Array, inputs: Sequence[str], outputs: Sequence[str]) -> Any:
     """`y` in the order of the rows of `x`, which holds `points`, if pandas has labelled them."""
     if not hasattr(y, "iloc") or len(y) != len(points):
         return y
@@ -132,19 +132,23 @@ def aligned(x: Any, y: Any, points: Array, inputs: Sequence[str]) -> Any:
         for name, column in zip(_folded(inputs), points.T, strict=True):
             if [name] == _folded([y.name]) and np.array_equal(y, column):
                 raise ValueError(f"y must hold the outputs, and is the input {y.name!r}.")
-    if len(y) < 2:
+    # The label of a lone value names its job, unless it is the name of a column.
+    is_job = y.ndim == 1 and len(y) == 1 and isinstance(y.index[0], str)
+    if len(y) < 2 and not (is_job and _folded(y.index)[0] not in _folded([*inputs, *outputs])):
         return y
     own, plain = list(y.index), list(range(len(y)))
-    theirs = list(x.index) if hasattr(x, "iloc") else None
+    theirs = list(x.index) if hasattr(x, "iloc") and (x.ndim == 2 or len(y) > 1) else None
     if theirs is None:
         is_clear = y.index.dtype.kind not in "iu" or y.index.is_monotonic_increasing
     elif own == theirs or set(own) != set(theirs):
         is_clear = own in (theirs, plain) or (theirs == plain and y.index.is_monotonic_increasing)
-    elif is_clear := y.index.is_unique and own != plain:  # a plain index may be a new one
+    elif is_clear := y.index.is_unique and plain not in (own, theirs):
+        # A plain index may come from reset_index, and then says nothing of the other's labels.
         y = y.loc[x.index]
     if not is_clear:
         raise ValueError(
             "The index of y does not tell which row of x each output is for. Give both the same "
-            "index, or give y.to_numpy() if its rows are in the order of x."
+            "index, as y.loc[x.index] does if the labels match, or give y.to_numpy() if its rows "
+            "are in the order of x."
         )
     return y.reset_index(drop=True)
