@@ -1,5 +1,10 @@
 """The events that OpenTURNS users already have."""
 
+import gc
+import os
+import subprocess
+import sys
+
 import numpy as np
 import openturns as ot
 import pytest
@@ -111,3 +116,51 @@ def test_references_agree_with_sampling(name):
 )
 def test_models_at_the_means(case, value):
     assert case.model(case.distribution.getMean())[0] == pytest.approx(value, rel=1e-7)
+
+
+class Solver:
+    """Stands for a model that holds a large mesh."""
+
+    def __call__(self, x):
+        return [2 - x[0]]
+
+
+@pytest.mark.parametrize(
+    "event_of",
+    [
+        make_event,
+        lambda model: make_event(model, operator=ot.Greater()),
+        lambda model: ot.UnionEvent([make_event(model)]),
+        lambda model: otak.WorstCaseEvent(model, ot.Normal(2), lower=0.0),
+    ],
+)
+def test_an_algorithm_leaves_no_copy_of_the_model_behind(event_of):
+    def copies():
+        gc.collect()
+        return sum(type(thing) is Solver for thing in gc.get_objects())
+
+    event = event_of(ot.PythonFunction(2, 1, Solver()))
+    before = copies()
+    solve(otak.AdaptiveReliability, event, MaximumCallsNumber=8)
+    assert copies() == before
+
+
+FULL_DISK = """
+import resource, sys
+import openturns as ot, otak
+resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+inputs = ot.RandomVector(ot.Normal(1))
+output = ot.CompositeRandomVector(ot.SymbolicFunction("x", "1 - x"), inputs)
+algorithm = otak.AKMCS(ot.ThresholdEvent(output, ot.Less(), 0.0))
+algorithm.run()
+print(algorithm.getResult().getProbabilityEstimate())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot limit the size of a file")
+def test_a_full_cache_of_compiled_code_does_not_end_the_run(tmp_path):
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    printed = subprocess.check_output([sys.executable, "-B", "-c", FULL_DISK], env=variables)
+    assert float(printed.split()[-1]) == pytest.approx(0.159, rel=0.2)
+    assert list(tmp_path.rglob("*.nbi")) and not list(tmp_path.rglob("*.nbc"))

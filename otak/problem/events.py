@@ -74,14 +74,15 @@ def _identity(function: ot.Function) -> Any:
     all in its text; two Python functions may print alike and differ.
     """
     evaluation = function.getEvaluation()
-    kind = evaluation.getImplementation()
-    if isinstance(kind, ot.SymbolicEvaluation):
-        formulas = tuple(kind.getFormulas())
-        outputs = tuple(kind.getOutputVariablesNames()) if ":=" in "".join(formulas) else ()
-        return tuple(kind.getInputVariablesNames()), formulas, outputs
-    if isinstance(kind, ot.MarginalEvaluation) and _SYMBOLIC.match(text := repr(evaluation)):
+    # The kind is read in the text: getImplementation() copies a Python model and never frees it.
+    if not (symbolic := _SYMBOLIC.match(text := repr(evaluation))):
+        return evaluation.getId()
+    if symbolic[1]:
         return text
-    return evaluation.getId()
+    kind = evaluation.getImplementation()
+    formulas = tuple(kind.getFormulas())
+    outputs = tuple(kind.getOutputVariablesNames()) if ":=" in "".join(formulas) else ()
+    return tuple(kind.getInputVariablesNames()), formulas, outputs
 
 
 def _hidden_interval(event: ot.RandomVector) -> tuple[ot.Function, list[Side]] | None:

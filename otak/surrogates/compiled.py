@@ -1,11 +1,13 @@
 """The compiled kernel loops. They release the GIL, and vectorise along contiguous rows."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 from otak._types import Array
@@ -14,15 +16,27 @@ from otak._types import Array
 MATERN_32, MATERN_52, SQUARED_EXPONENTIAL = 1.5, 2.5, math.inf
 
 
+class _OptionalCache(FunctionCache):
+    """The cache only saves time, so a full disk must not end a run."""
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError:
+            with contextlib.suppress(OSError):
+                self.flush()  # the index must not point to the file of an older version
+
+
 def compiler(*fastmath: str) -> Callable[[Any], Any]:
     """``numba.njit``, with a cache if there is a folder to write it in."""
     options: dict[str, Any] = {"nogil": True, "fastmath": set(fastmath), "error_model": "numpy"}
 
     def compiled(function: Any) -> Any:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:
-            return numba.njit(**options)(function)
+        dispatcher: Any = numba.njit(**options)(function)
+        # numba has no option for this. Should it rename the attribute, only the cache is lost.
+        with contextlib.suppress(RuntimeError):
+            dispatcher._cache = _OptionalCache(function)
+        return dispatcher
 
     return compiled
 
