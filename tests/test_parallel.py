@@ -123,11 +123,12 @@ def test_a_hung_call_fails_by_name_and_its_late_value_is_kept(workers, tmp_path)
         with pytest.raises(otak.FailedCallError, match=r"limit of 0\.1 s") as caught:
             configure(algorithm, MaximumCallDuration=0.1).run()
         assert repr(log[0][0]) in str(caught.value)
-        configure(algorithm, MaximumCallDuration=60.0, MaximumCallsNumber=5).run()
+        # The model may not bear two calls at once, so none starts beside the one that hangs.
+        with pytest.raises(RuntimeError, match="Every worker is held"):
+            algorithm.run()
+        assert len(log) == 1
         release.set()
-    while len(otak.readJournal(tmp_path / "j")[0]) < 5:
-        time.sleep(0.01)
-    algorithm.run()
+        configure(algorithm, MaximumCallDuration=60.0, MaximumCallsNumber=5).run()
     again = solve(otak.AKMCS, algorithm.getEvent(), Journal=tmp_path / "j", MaximumCallsNumber=5)
     for result in (algorithm.getResult(), again):
         assert len(result.getInputSample()) == result.getCallsNumber() == len(log) == 5
@@ -171,12 +172,57 @@ def test_the_garbage_collector_is_not_taken_for_the_model(tmp_path):
     assert gc.isenabled()
 
 
-def test_a_crash_on_a_process_pool_is_its_points_alone(tmp_path):
+@pytest.mark.parametrize("start", [None, "spawn"])
+def test_a_crash_on_a_process_pool_is_its_points_alone(start, tmp_path):
     model = ot.PythonFunction(2, 1, logging_model(tmp_path / "log", lambda: os._exit(3)))
-    with ProcessPoolExecutor(2) as executor:
+    with ProcessPoolExecutor(2, get_context(start)) as executor:
         result = solve(otak.AKMCS, make_event(model), Executor=executor, **DESIGN)
     assert_only_the_culprit_failed(result)
     assert "crashed" in result.getFailedCallMessages()[0]
+
+
+def test_calls_after_a_hung_one_have_the_initializer_of_their_pool():
+    own, others_ended, count = threading.local(), threading.Event(), itertools.count(1)
+
+    def model(x):
+        if x[1] > 4:
+            others_ended.wait(60)
+        elif next(count) == 6:
+            others_ended.set()
+        return [own.capacity - x[0]]
+
+    with ThreadPoolExecutor(2, initializer=lambda: setattr(own, "capacity", 2.0)) as executor:
+        algorithm = otak.AKMCS(make_event(ot.PythonFunction(2, 1, model)))
+        configure(algorithm, Executor=executor, MaximumCallDuration=0.5, **DESIGN).run()
+        assert_only_the_culprit_failed(algorithm.getResult())
+        configure(algorithm, MaximumCallDuration=60.0, MaximumCallsNumber=7).run()
+        others_ended.set()
+    assert len(algorithm.getResult().getInputSample()) >= 6
+
+
+@pytest.mark.parametrize("kind", [ThreadPoolExecutor, ProcessPoolExecutor])
+def test_time_behind_the_tasks_of_others_is_not_call_time(kind):
+    settings = DESIGN | {"FailedCallPolicy": "raise"}
+    with kind(1) as executor:
+        solve(otak.AKMCS, BENT, Executor=executor, **settings)  # the worker has its imports
+        executor.submit(time.sleep, 2.0)
+        result = solve(otak.AKMCS, BENT, Executor=executor, MaximumCallDuration=1.0, **settings)
+    assert len(result.getInputSample()) == result.getCallsNumber() == 4
+
+
+def test_a_call_that_hangs_in_a_process_fails(tmp_path):
+    def hang():
+        while not (tmp_path / "go").exists():
+            time.sleep(0.01)
+
+    model = ot.PythonFunction(2, 1, logging_model(tmp_path / "log", hang))
+    with ProcessPoolExecutor(2) as executor:
+        settings = {"Executor": executor, "MaximumCallDuration": 2.0}
+        try:
+            result = solve(otak.AKMCS, make_event(model), **settings, **DESIGN)
+        finally:
+            (tmp_path / "go").touch()
+    assert_only_the_culprit_failed(result)
 
 
 def scripted(monkeypatch, text):
@@ -213,7 +259,8 @@ def test_a_dead_executor_is_not_a_failed_call():
 def client():
     distributed = pytest.importorskip("distributed")
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **addresses) as cluster:
+    worker = {"n_workers": 1, "threads_per_worker": 2, "resources": {"licence": 1}}
+    with distributed.LocalCluster(**worker, **addresses) as cluster:
         cluster.scheduler.allowed_failures = 0  # each death costs a new worker's start
         with distributed.Client(cluster) as client:
             yield client
@@ -248,3 +295,29 @@ def test_ctrl_c_under_dask_keeps_the_running_calls_and_starts_no_more(client, tm
     with pytest.raises(KeyboardInterrupt):
         solve(otak.AKMCS, event, Executor=client, StopCallback=ctrl_c, **settings, **DESIGN)
     assert len(otak.readJournal(tmp_path / "j")[0]) == len(list(tmp_path.glob("*.job"))) >= 2
+
+
+@pytest.mark.slow
+def test_waiting_for_a_licence_on_dask_is_not_call_time(client, tmp_path):
+    licensed = client.get_executor(resources={"licence": 1})
+    event = make_event(ot.PythonFunction(2, 1, logging_model(tmp_path / "log", lambda: [1.0])))
+    solve(otak.AKMCS, event, Executor=licensed, **DESIGN)  # the worker has its imports
+    other = licensed.submit(time.sleep, 3.0)
+    settings = DESIGN | {"Executor": licensed, "MaximumCallDuration": 1.5}
+    settings |= {"FailedCallPolicy": "raise"}
+    assert len(solve(otak.AKMCS, event, **settings).getInputSample()) == 4 and other.done()
+    slow = logging_model(tmp_path / "log", lambda: time.sleep(3) or [1.0])
+    with pytest.raises(otak.FailedCallError, match=r"4\.5.*limit of 1\.5 s"):
+        solve(otak.AKMCS, make_event(ot.PythonFunction(2, 1, slow)), **settings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("retries", "failed"), [(1, 1), (2, 0)])
+def test_the_retries_of_dask_fire(client, retries, failed, tmp_path):
+    def third_time_lucky():
+        return [1 / ((tmp_path / "log").read_text().count("4.5") == 3)]
+
+    event = make_event(ot.PythonFunction(2, 1, logging_model(tmp_path / "log", third_time_lucky)))
+    result = solve(otak.AKMCS, event, Executor=client.get_executor(retries=retries), **DESIGN)
+    assert ["by zero" in message for message in result.getFailedCallMessages()] == [True] * failed
+    assert len(np.loadtxt(tmp_path / "log")) == 4 + retries

@@ -13,7 +13,7 @@ import openturns as ot
 from otak._callbacks import is_interruption
 from otak.evaluation.calling import Outcome, call_block, call_model
 from otak.evaluation.evaluator import Evaluator
-from otak.evaluation.executors import Processes, Threads, workers_of
+from otak.evaluation.executors import OneAtATime, Processes, workers_of
 from otak.evaluation.ledger import Order
 from otak.evaluation.pool import Pool
 
@@ -25,6 +25,7 @@ class Dispatcher:
         self._evaluator, self._models = evaluator, evaluator.problem.models
         self.pool: Pool | None = None
         """On the user's executor."""
+        self._alone = Pool(OneAtATime(), self._models, evaluator.save)
         self._active: Pool | None = None
         self._limit, self._stopping = math.inf, False
         self._handed: list[Order] = []
@@ -43,8 +44,9 @@ class Dispatcher:
         self._active, self._limit, self._stopping = self.pool, limit, False
         if self.pool is not None:
             self.pool.ship()
-        elif limit < math.inf:
-            self._active = Pool(Threads(None), self._models, self._evaluator.save)
+            self.pool.workers.is_timed = limit < math.inf
+        elif limit < math.inf or self._alone.is_held():
+            self._active = self._alone
         with self._stack:
             try:
                 self.collect(wait=False)

@@ -15,6 +15,8 @@ from otak.evaluation.ledger import Call, Order
 from otak.evaluation.remote import Job, place
 
 _PULSE = 0.2  # seconds: an endless wait does not always hear Ctrl-C
+# In time limits. A call that is merely slow frees its worker by then; one that hangs never does.
+_PATIENCE = 10
 
 
 @dataclass(eq=False)
@@ -24,6 +26,7 @@ class _Task:
     is_retry: bool
     """It runs apart, after a crash that it may have caused."""
     started: float = math.inf
+    attempt: str | None = None
     is_overdue: bool = False
     is_disturbed: bool = False
     """Ctrl-C may have reached its solver: an error is then no fact about its point."""
@@ -45,7 +48,7 @@ class Pool:
         self._tasks: list[_Task] = []
         self._ended: list[_Task] = []
         self._news, self._turn = threading.Event(), threading.Lock()
-        self._crashed = False
+        self._crashed = self._has_warned = False
         self._last_stir = time.monotonic()
         self.ship()
 
@@ -56,11 +59,15 @@ class Pool:
     def running(self) -> list[Order]:
         return [task.order for task in self._tasks if not task.is_overdue]
 
+    def is_held(self) -> bool:
+        """Whether a call that is past its time limit still runs."""
+        return any(task.is_overdue and not task.is_settled for task in self._tasks)
+
     def submit(self, order: Order, is_retry: bool = False) -> None:
         if not self._tasks:
             remember_handler()
         job = Job(self._shipped[order.model], order.x[None], place(), self._as_point)
-        hung = any(task.is_overdue for task in self._tasks)
+        hung = self.is_held()
         # Workers start here, and are born deaf to Ctrl-C: an idle one that died would break a pool.
         with uninterrupted(), interrupts_held():
             try:
@@ -134,21 +141,30 @@ class Pool:
         now, live = time.monotonic(), [task for task in self._tasks if not task.is_overdue]
         started = self.workers.started([task.future for task in live])
         for task in live:
-            # Dask queues the task of a dead worker again.
-            task.started = min(task.started, now) if task.future in started else math.inf
+            # Dask queues a task again if its worker dies, or if it fails and has retries left.
+            if (attempt := started.get(task.future)) != task.attempt:
+                task.started, task.attempt = math.inf if attempt is None else now, attempt
             with self._turn:
                 task.is_overdue = now - task.started > limit and not task.is_settled
             if task.is_overdue:
                 words = f"it gave no value within the limit of {limit:g} s"
                 yield Call(task.order.model, task.order.x, None, words, now - task.started)
-        if started:
-            self._last_stir = now
-        elif len(live) < len(self._tasks) and now - self._last_stir > limit + _PULSE:
-            hung = [task.order.x.tolist() for task in self._tasks if task.is_overdue]
+        if started or not self.is_held():
+            self._last_stir, self._has_warned = now, False
+        elif now - self._last_stir > _PULSE:
+            self._wait_for_a_worker(now - self._last_stir, limit)
+
+    def _wait_for_a_worker(self, waited: float, limit: float) -> None:
+        hung = [task.order.x.tolist() for task in self._tasks if task.is_overdue]
+        words = f"Every worker is held by a call that is past its time limit, at {hung}."
+        if waited > _PATIENCE * limit + _PULSE:
             raise RuntimeError(
-                f"Every worker is held by a call that is past its time limit, at {hung}. Restart "
-                "the workers, then run() goes on from the calls made."
+                f"{words} Give the solver a time-out that kills it, as otak.ExternalModel does, or "
+                "restart the workers. Then run() goes on from the calls made."
             )
+        if waited > limit and not self._has_warned:
+            self._has_warned = True
+            ot.Log.Warn(f"otak: {words} The run waits up to {_PATIENCE * limit:g} s for one.")
 
 
 def _broken(error: BaseException) -> RuntimeError:

@@ -1,11 +1,13 @@
 """What runs in a worker."""
 
+import contextlib
 import os
 import pickle
 import socket
 import subprocess
 import sys
 import tempfile
+import uuid
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,6 +16,9 @@ import openturns as ot
 from otak._callbacks import ignore_interrupts, interrupts_held
 from otak._types import Array
 from otak.evaluation.calling import Outcome, call_model
+
+STARTS = "otak-starts"
+"""The key, in a Dask scheduler's metadata, under which timed calls say that they have started."""
 
 _APART = """import pickle, sys
 sys.path[:] = sys.argv[2:]
@@ -45,8 +50,39 @@ class Job:
         return replace(outcome, cause=None)  # an exception may not survive pickling
 
 
-def call_here(job: Job) -> Outcome:
+class FailedTask(Exception):
+    """Carries the `Outcome` of a failed call, as Dask only retries a task that raises."""
+
+    def __str__(self) -> str:
+        return self.args[0].error
+
+
+def remove_ticket(ticket: str) -> None:
+    with contextlib.suppress(OSError):
+        os.remove(ticket)
+
+
+def call_here(job: Job, ticket: str | None = None) -> Outcome:
+    """`ticket` is a file that exists for as long as the job is queued."""
+    if ticket is not None:
+        remove_ticket(ticket)
     return job()
+
+
+def call_on_dask(job: Job, apart: bool, key: str | None) -> Outcome:
+    """With the `key` of its task, the job tells the scheduler when it starts."""
+    import distributed
+
+    def announce(worker: str) -> None:
+        if key is not None:
+            distributed.get_client().set_metadata([STARTS, key], (worker, uuid.uuid4().hex))
+
+    announce(distributed.get_worker().address)
+    outcome = call_apart(job) if apart else job()
+    if outcome.y is None:
+        announce("")  # it may be queued again
+        raise FailedTask(outcome)
+    return outcome
 
 
 def call_apart(job: Job) -> Outcome:
