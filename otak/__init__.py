@@ -18,6 +18,7 @@ if typing.TYPE_CHECKING:
     from otak.algorithms.vbagp import VbAGP
     from otak.algorithms.vbagpis import VbAGPIS
     from otak.evaluation.evaluator import FailedCallError
+    from otak.evaluation.external.model import ExternalModel
     from otak.evaluation.journal import readJournal
     from otak.evaluation.journal_format import JournalError
     from otak.learning.functions import EFFunction, HFunction, UFunction
@@ -38,6 +39,7 @@ __all__ = [
     "AdaptiveQuantile",
     "AdaptiveReliability",
     "EFFunction",
+    "ExternalModel",
     "FailedCallError",
     "HFunction",
     "JournalError",
@@ -64,6 +66,7 @@ _HOMES = {
     "AdaptiveQuantile": "algorithms.quantile",
     "AdaptiveReliability": "algorithms.adaptive",
     "EFFunction": "learning.functions",
+    "ExternalModel": "evaluation.external.model",
     "FailedCallError": "evaluation.evaluator",
     "HFunction": "learning.functions",
     "JournalError": "evaluation.journal_format",

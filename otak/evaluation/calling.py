@@ -14,6 +14,7 @@ import openturns as ot
 
 from otak._callbacks import interruptible, is_interruption
 from otak._types import Array
+from otak.evaluation.external.errors import SolverError, SolverSetupError
 from otak.evaluation.ledger import Call, Order
 
 MOST_SHOWN = 10
@@ -24,6 +25,7 @@ _NOT_A_LIST = (
     "it returned a bare number such as 1.5, or None, in place of a list such as [1.5] (with "
     "func_sample, one such list for each point)"
 )
+_SOLVER = re.compile(rf"(RuntimeError: .*Python exception: )?{SolverError.__name__}: ")
 _LOOP = ot.OpenTURNSPythonFunction._exec_sample.__code__
 
 
@@ -79,6 +81,10 @@ def call_model(
         if is_interruption(error):
             raise KeyboardInterrupt from error
         text = f"{type(error).__name__}: {error}"
+        # OpenTURNS 1.27 only keeps the text of an exception.
+        if setup := re.search(f"{SolverSetupError.__name__}: (.*)", text, re.DOTALL):
+            raise SolverSetupError(setup[1]) from None
+        text = text.split(f"{SolverError.__name__}: ", 1)[-1] if _SOLVER.match(text) else text
         if re.search(r"Output value for .* is not a (2d-)?sequence", text):
             text = _NOT_A_LIST
         if len(text) > _LONGEST_MESSAGE:

@@ -14,6 +14,7 @@ from otak._callbacks import is_interruption
 from otak.evaluation.calling import Outcome, call_block, call_model
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.executors import OneAtATime, Processes, workers_of
+from otak.evaluation.external.rehearsal import rehearse
 from otak.evaluation.ledger import Order
 from otak.evaluation.pool import Pool
 
@@ -28,6 +29,7 @@ class Dispatcher:
         self._alone = Pool(OneAtATime(), self._models, evaluator.save)
         self._active: Pool | None = None
         self._limit, self._stopping = math.inf, False
+        self._is_rehearsed = False
         self._handed: list[Order] = []
         self._widths: dict[int, int] = {}  # of the models that take one point at a time
         self._stack = contextlib.ExitStack()
@@ -41,6 +43,9 @@ class Dispatcher:
     @contextlib.contextmanager
     def working(self, limit: float) -> Iterator[None]:
         """Whatever ends a run, the calls under way are waited for, up to `limit` seconds."""
+        if not self._is_rehearsed:
+            rehearse(self._evaluator.problem)
+            self._is_rehearsed = True
         self._active, self._limit, self._stopping = self.pool, limit, False
         if self.pool is not None:
             self.pool.ship()

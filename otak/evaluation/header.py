@@ -10,6 +10,8 @@ import openturns as ot
 from otak.problem.problem import Problem
 
 FORMAT, VERSION = "otak-journal", 1
+SOLVER_PREFIX = "ExternalModel_"
+"""Followed by its digest, this is the name of an external model's evaluation."""
 _FORMULAS = re.compile(r"formulas=\[(.*?)\](?= \w+=|,class=|[\])]|$)", re.DOTALL)
 
 
@@ -17,16 +19,23 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
+def solver_digests(model: ot.Function) -> list[str]:
+    """Those of the external models that `model` is made of."""
+    found = re.findall(rf" name={SOLVER_PREFIX}(\w+)", repr(model.getEvaluation()))
+    return list(dict.fromkeys(found))
+
+
 def _model(model: ot.Function) -> dict[str, Any]:
     # The text shows the formulas inside composed and parametric functions too.
     found = _FORMULAS.findall(repr(model.getEvaluation()))
     formulas = list(dict.fromkeys("".join(text.split()) for text in found))
+    solvers = solver_digests(model)
     return {
         "inputs": list(model.getInputDescription()),
         "outputs": list(model.getOutputDescription()),
         "formulas": digest(formulas) if formulas else None,
         "parameters": list(model.getParameter()),
-    }
+    } | ({"solvers": solvers} if solvers else {})
 
 
 def describe(problem: Problem) -> dict[str, Any]:
@@ -59,6 +68,8 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     for was, now in zip(stored["models"], wanted["models"], strict=True):
         if was.get("formulas", now["formulas"]) != now["formulas"]:
             return "its formula is not this one"
+        if was.get("solvers", now.get("solvers")) != now.get("solvers"):
+            return "its solver's command, templates, files or patterns are not these"
         values = was.get("parameters", now["parameters"])
         if values != now["parameters"] and str(values) != str(now["parameters"]):  # for NaN
             return f"its parameters are {values}, not {now['parameters']}"

@@ -11,6 +11,7 @@ import openturns as ot
 
 from otak._callbacks import interrupts_held, remember_handler, uninterrupted
 from otak.evaluation.executors import Promise, Workers
+from otak.evaluation.external.errors import SolverSetupError
 from otak.evaluation.ledger import Call, Order
 from otak.evaluation.remote import Job, place
 
@@ -168,6 +169,8 @@ class Pool:
 
 
 def _broken(error: BaseException) -> RuntimeError:
+    if isinstance(error, SolverSetupError):
+        return SolverSetupError(*error.args)
     return RuntimeError(
         f"The executor could not run a call ({type(error).__name__}: {error}). Check that the "
         "workers are alive and can unpickle the model. The calls that ended are kept: give a new "

@@ -22,7 +22,11 @@ STARTS = "otak-starts"
 
 _APART = """import pickle, sys
 sys.path[:] = sys.argv[2:]
-outcome = pickle.load(sys.stdin.buffer)()
+from otak.evaluation.external.errors import SolverSetupError
+try:
+    outcome = pickle.load(sys.stdin.buffer)()
+except SolverSetupError as error:
+    outcome = error
 with open(sys.argv[1], "wb") as file:
     pickle.dump(outcome, file)"""
 
@@ -92,5 +96,7 @@ def call_apart(job: Job) -> Outcome:
         command = [sys.executable, "-c", _APART, str(path), *sys.path]
         status = subprocess.run(command, input=pickle.dumps(job), check=False).returncode
         if path.exists() and path.stat().st_size:
-            return pickle.loads(path.read_bytes())
+            if isinstance(outcome := pickle.loads(path.read_bytes()), Exception):
+                raise outcome
+            return outcome
     return Outcome(None, f"it crashed its process, with the exit status {status}", None)

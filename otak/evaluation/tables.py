@@ -75,10 +75,10 @@ def _order(
     )
 
 
-def _numbers(values: Any) -> Array:
+def read_numbers(values: Any) -> Array:
     """A masked value is a missing one: NumPy would give the number that lies under the mask."""
     if isinstance(values, list | tuple) and any(map(_may_be_masked, values)):
-        return np.array([_numbers(part) for part in values])
+        return np.array([read_numbers(part) for part in values])
     if isinstance(values, np.ma.MaskedArray):
         return np.array(np.ma.filled(values.astype(float), np.nan))
     return np.array(values, dtype=float)
@@ -104,9 +104,9 @@ def read_table(
     order = _order(name, [n for n, _ in found], columns, aliases, others) if found else None
     try:
         if order is None:
-            values = _numbers(table)
+            values = read_numbers(table)
         else:
-            values = np.column_stack([_numbers(found[i][1]) for i in order])
+            values = np.column_stack([read_numbers(found[i][1]) for i in order])
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a table of numbers: {error}") from None
     if values.size == 0:

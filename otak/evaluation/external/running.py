@@ -1,0 +1,114 @@
+"""Running one program in a folder, so that it outlives neither its time-out nor this process."""
+
+import atexit
+import contextlib
+import errno
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from otak._callbacks import uninterrupted
+from otak.evaluation.external import killing
+
+STDOUT, STDERR = "otak-stdout.log", "otak-stderr.log"
+_SHELL = "/bin/sh"
+# It waits for the end of its input, which only comes if this process dies.
+_GUARD = 'read line; "$0" "$1" "$2" || kill -9 "-$2"'
+# A script that was just written is busy while another thread's new process still holds it open.
+_TRIES, _PAUSE = 50, 0.02
+_TAIL_LINES, _TAIL_BYTES = 8, 500  # of each log: both must fit in a failed call's message
+
+
+@contextlib.contextmanager
+def _guarded(leader: int) -> Iterator[None]:
+    """Have the solver killed should this process end first, even by a crash or by SIGKILL."""
+
+    def kill() -> None:
+        killing.kill_family(leader)
+
+    if not (killing.HAS_SESSIONS and os.path.exists(_SHELL)):
+        atexit.register(kill)
+        try:
+            yield
+        finally:
+            atexit.unregister(kill)
+        return
+    command = [_SHELL, "-c", _GUARD, sys.executable, killing.__file__, str(leader)]
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
+    ) as guard:
+        try:
+            yield
+        finally:
+            guard.kill()
+
+
+def _start(command: Sequence[str], folder: Path, tries: int = _TRIES) -> "subprocess.Popen[bytes]":
+    """In a session of its own, Ctrl-C does not reach it: the run decides what that stops."""
+    try:
+        with open(folder / STDOUT, "ab") as out, open(folder / STDERR, "ab") as err:
+            return subprocess.Popen(
+                command,
+                cwd=folder,
+                env=os.environ | {"PWD": str(folder)},
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                start_new_session=killing.HAS_SESSIONS,
+            )
+    except OSError as error:
+        if error.errno != errno.ETXTBSY or tries == 1:
+            raise
+    time.sleep(_PAUSE)
+    return _start(command, folder, tries - 1)
+
+
+def run_program(command: Sequence[str], folder: Path, seconds: float | None) -> int | None:
+    """Return its exit code, or None if it was killed after `seconds`."""
+    timed_out = threading.Event()
+
+    def expire() -> None:
+        timed_out.set()
+        killing.kill_family(process.pid)
+
+    def end() -> None:
+        if process.poll() != 0:
+            killing.kill_family(process.pid)
+            process.wait()
+        killing.kill_group(process.pid)  # what it has left in the background
+
+    with contextlib.ExitStack() as stack:
+        with uninterrupted():
+            process = _start(command, folder)
+            try:
+                stack.enter_context(_guarded(process.pid))
+            finally:
+                stack.callback(end)
+            if seconds is not None:
+                # wait(timeout) polls, which would add up to 50 ms to a call.
+                timer = threading.Timer(seconds, expire)
+                timer.daemon = True
+                timer.start()
+                stack.callback(timer.join)
+                stack.callback(timer.cancel)
+        code = process.wait()
+    return None if timed_out.is_set() and code != 0 else code
+
+
+def last_lines(folder: Path) -> str:
+    """The end of each log, for a message."""
+    text = ""
+    for name, title in ((STDOUT, "standard output"), (STDERR, "standard error")):
+        with contextlib.suppress(OSError), open(folder / name, "rb") as log:
+            log.seek(max(log.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+            lines = [
+                line for line in log.read().decode(errors="replace").splitlines() if line.strip()
+            ]
+            if lines:
+                text += "\n    ".join([f"\nIts {title} ends with:", *lines[-_TAIL_LINES:]])
+    return text
