@@ -1,8 +1,12 @@
 """The settings that say how the model is called, and where its calls are kept."""
 
 import math
+import numbers
 import os
+from collections.abc import Sequence
 from typing import Any
+
+import openturns as ot
 
 from otak import _checks
 from otak.engine.base import Configurable
@@ -65,6 +69,49 @@ class CallSettings(Configurable):
         """Return what follows a failed call."""
         return self._loop.evaluator.policy
 
+    def setRetriesNumber(self, retriesNumber: int) -> None:
+        """Set how many more times ``run()`` tries a call before it counts as failed.
+
+        This is for accidents, such as a licence server that does not answer. Every try counts in
+        ``getCallsNumber()`` and against the budget.
+
+        Parameters
+        ----------
+        retriesNumber : int
+            0 by default.
+        """
+        number = _checks.integer("retriesNumber", retriesNumber, 0)
+        self._set("RetriesNumber", number, restart=False)
+
+    def getRetriesNumber(self) -> int:
+        """Return how many more times a call that fails is tried."""
+        return self._settings["RetriesNumber"] or 0
+
+    def setFailedCallValues(self, values: Sequence[float]) -> None:
+        """Set the numbers that the solver returns in place of a result, such as -999.
+
+        A call that returns one of them, for any output, has failed as if it had returned NaN. This
+        also holds for the calls of a journal, and for those given to ``tell``.
+
+        Parameters
+        ----------
+        values : sequence of float
+            They are matched to seven digits. By default there are none.
+        """
+        expected = f"values must be a list of finite numbers such as [-999.0], got {values!r}."
+        if isinstance(values, str | bytes | dict) or not hasattr(values, "__len__"):
+            raise TypeError(expected)
+        if any(isinstance(v, bool) or not isinstance(v, numbers.Real) for v in values):
+            raise TypeError(expected)
+        if not all(map(math.isfinite, values)):
+            raise ValueError(f"{expected} Leave out NaN and inf, which always fail a call.")
+        self._loop.evaluator.use_codes(codes := tuple(map(float, values)))
+        self._set("FailedCallValues", codes, restart=False)
+
+    def getFailedCallValues(self) -> ot.Point:
+        """Return the numbers that the solver returns in place of a result."""
+        return ot.Point(self._loop.evaluator.codes)
+
     def setModelVersion(self, modelVersion: str) -> None:
         """Name this state of the model, such as ``"mesh-3"``; a journal of another is refused.
 
@@ -120,6 +167,11 @@ class CallSettings(Configurable):
             raise ValueError(
                 "setMaximumCallDuration cannot time the jobs of ask(). Leave it out, and tell() "
                 "NaN for a job that you give up on."
+            )
+        if asking and self.getRetriesNumber():
+            raise ValueError(
+                "setRetriesNumber cannot run the jobs of ask() again. Leave it out, run a failed "
+                "job again yourself, and tell() NaN once you give up on it."
             )
         if asking or not self.getAsynchronous():
             return

@@ -1,5 +1,7 @@
 """The one loop: a method proposes points, evaluation pays for them, the method learns."""
 
+import contextlib
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,9 +11,11 @@ import openturns as ot
 
 from otak.checks.check import Claim
 from otak.checks.failed_calls import accounted
-from otak.engine import verification
+from otak.engine import suspects, verification
 from otak.engine.budget import Budget
+from otak.engine.context import context
 from otak.engine.course import MOST_IDLE_STEPS, Course
+from otak.engine.watch import Figures, Watch
 from otak.evaluation.dispatch import Dispatcher
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Order, Plan
@@ -41,12 +45,15 @@ class Loop:
         self.verifies = verifies
         self.settings, self.evaluator = settings, Evaluator(problem)
         self.evaluator.policy = settings["FailedCallPolicy"]
+        self.evaluator.codes = settings["FailedCallValues"] or ()
         self.dispatcher = Dispatcher(self.evaluator)
         self.study = Study(problem, self.evaluator.ledger, settings)
         self.study.is_ending = self._is_ending
         self.budget = Budget(self.study, self.evaluator)
         self.study.calls_left = self.budget.left
         self.course = Course(self.study, self.evaluator, learn)
+        self._watch = Watch(self.study, self.evaluator)
+        self._one_by_one: set[int] = set()  # the models that take a block point by point
         self.verified: set[str] = set()
         """The tags of the plans that ``verify()`` has used."""
         self._plan: Plan | None = None  # it is followed in place of the method
@@ -88,6 +95,7 @@ class Loop:
         self.study.asking, self.course.idle = asking, 0
         self._started, self._stop, self._ending = time.monotonic(), None, None
         self.evaluator.streaks.clear()
+        self._watch.begin()
 
     def verify(self, plan: Plan) -> None:
         """Follow `plan` next. The method then starts again, unless it knows those calls."""
@@ -102,11 +110,13 @@ class Loop:
         self._plan = plan
         self.verified.add(plan.tag)
 
-    def run(self, show: Callable[[float], None]) -> None:
-        """Pay for orders until the end; `show` is given the percentage of the budget spent."""
+    def run(self, show: Callable[[Figures], None]) -> None:
+        """Pay for orders until the end; `show` is told how the run stands after each call."""
         dispatcher, ledger, shown = self.dispatcher, self.evaluator.ledger, -1
         block, overlap = self.settings["BlockSize"], self.settings["Asynchronous"]
         self.course.queue[:0] = ledger.running.values()  # what ask() had handed out
+        self.evaluator.retries = self.settings["RetriesNumber"] or 0
+        suspects.warn_of_deaths(self.evaluator)
         try:
             with dispatcher.working(self.settings["MaximumCallDuration"]):
                 while self.is_running:
@@ -115,22 +125,74 @@ class Loop:
                         free = min(free, block - len(ledger.running))
                     orders = self.advance(free if overlap else None)[:free] if free > 0 else []
                     if self.is_running and shown != (shown := ledger.paid):
-                        show(100 * ledger.paid / max(self.budget.calls, 1))
-                    if orders:
-                        dispatcher.start(orders, block)
-                    elif self.is_running and self._is_ending():
+                        show(self._figures(self._under_way(orders, block)))
+                    started = bool(orders) and self._start(orders, block)
+                    if not orders and self.is_running and self._is_ending():
                         dispatcher.stop_queued()
-                    dispatcher.collect(wait=not orders and self.is_running)
-            show(100.0)
+                    dispatcher.collect(wait=not started and self.is_running)
+            show(self._note_end())
         except BaseException as error:
-            self._halt(Stop(False, f"It was interrupted by {type(error).__name__}: {error}"))
+            message = f"It was interrupted by {type(error).__name__}: {error}"
+            self._halt(Stop(False, message))
+            with contextlib.suppress(OSError, ValueError):  # the journal may be what has failed
+                if not isinstance(error, SystemExit):  # a model's sys.exit() counts as a death
+                    self._watch.note("stopped", self._watch.estimate(), message=message)
             raise
         finally:
+            self.evaluator.retries = 0
             # What was taken back, or died with the run, is still wanted.
             self.course.queue[:0] = dispatcher.unanswered()
             if self._plan is not None and self._learnt is None:
                 self.verified.discard(self._plan.tag)
                 self._plan, self.course.queue = None, []  # verify() finds it again
+
+    def _start(self, orders: list[Order], block: int) -> bool:
+        """Note the calls in the journal, then start them. False if others must end first."""
+        dispatcher, ledger = self.dispatcher, self.evaluator.ledger
+        executor = dispatcher.pool and dispatcher.pool.workers.given
+        self._watch.start_clock()
+        if (suspect := suspects.find_suspect(self.evaluator, orders, executor)) is not None:
+            if ledger.running:
+                return False
+            suspects.try_suspect(self.evaluator, suspect, lambda s: self._note(s, [suspect]))
+            return True
+        self._note("running", under_way := self._under_way(orders, block))
+        before = len(ledger.calls)
+        dispatcher.start(orders, block)
+        if (
+            len(under_way) > 1
+            and len(ledger.calls) == before + 1
+            and orders[0].key not in ledger.lost
+        ):
+            self._one_by_one.add(orders[0].model)
+        return True
+
+    def _under_way(self, orders: list[Order], block: int) -> list[Order]:
+        """The calls that will be running once the dispatcher has been given `orders`."""
+        ledger = self.evaluator.ledger
+        if orders and self.dispatcher.free(block) == sys.maxsize and self.dispatcher.pool is None:
+            model = orders[0].model
+            if model in self._one_by_one or orders[0].key in ledger.lost:
+                return orders[:1]
+            return [o for o in orders if o.model == model and o.key not in ledger.lost][:block]
+        return [*ledger.running.values(), *orders]
+
+    def _figures(self, running: list[Order]) -> Figures:
+        find = self.evaluator.ledger.find
+        planned = None if self._plan is None else sum(not find(order) for order in self._planned)
+        return self._watch.figures(len(running), planned)
+
+    def _note(self, state: str, running: list[Order]) -> None:
+        if self.evaluator.journal is not None:
+            self._watch.note(state, self._figures(running), running)
+
+    def _note_end(self) -> Figures:
+        (estimate, stop), figures = self.answer(), self._watch.estimate()
+        if "probability" in figures and estimate is not self.study.estimate:
+            figures["probability"] = estimate.probability
+            figures["lower"], figures["upper"] = estimate.interval()
+        self._watch.note("converged" if stop.converged else "stopped", figures, (), stop.message)
+        return figures
 
     def ask(self, count: int | None) -> list[Order]:
         """Hand out `count` more orders given those still out, or else what is left of a block."""
@@ -141,6 +203,10 @@ class Loop:
             orders += new
             if count is None or not new:
                 break
+        if not self.is_running:
+            self._note_end()
+        elif orders and self.evaluator.journal is not None:
+            self._watch.note("waiting", self._figures(ledger.unanswered()))
         return ledger.unanswered() if count is None and self.is_running else orders
 
     def catch_up(self, count: int | None = None) -> list[Order]:
@@ -164,6 +230,7 @@ class Loop:
         while True:
             if self._plan is not None:
                 course.queue = list(self._planned)
+            course.queue[:0], self.evaluator.to_retry = self.evaluator.to_retry, []
             course.queue[:0] = [] if ledger.running else self.dispatcher.unanswered()
             if course.open_orders():
                 affordable, refusal = self.budget.affordable(course.queue)
@@ -241,6 +308,7 @@ class Loop:
             tuple(history),
             stop,
             duration,
+            context(study, self.evaluator),
         )
 
     def state(self) -> dict[str, Any]:

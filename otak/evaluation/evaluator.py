@@ -6,10 +6,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import openturns as ot
+
 from otak.evaluation.calling import is_misshapen
+from otak.evaluation.deaths import Deaths
 from otak.evaluation.journal import Journal
 from otak.evaluation.journal_format import JournalError, mark_fields, read_mark
-from otak.evaluation.ledger import Call, Entry, Ledger, OptionalMark, Order, Plan, Start
+from otak.evaluation.ledger import Call, Entry, Ledger, Note, OptionalMark, Order, Plan, Start
+from otak.evaluation.screening import completed, has_passed_its_limit, without_codes
 from otak.problem.problem import Problem
 
 POLICIES = ("raise", "skip", "failure")
@@ -27,6 +31,12 @@ class Evaluator:
         self.problem = problem
         self.ledger = Ledger()
         self.policy = "raise"
+        self.codes: tuple[float, ...] = ()
+        """What the solver returns in place of a value."""
+        self.retries = 0
+        """How often a call that fails is tried again; 0 while the user makes the calls."""
+        self.to_retry: list[Order] = []
+        self.deaths = Deaths()
         self.journal: Journal | None = None
         self.inherited = 0
         """The paid calls that came from the journal."""
@@ -96,8 +106,39 @@ class Evaluator:
         known = self.ledger.recorded(call)
         return known is None or (known.y is None and call.y is not None)
 
+    def use_codes(self, codes: tuple[float, ...]) -> None:
+        """The calls of a journal that the method has not seen yet are read again with `codes`."""
+        for call in self.ledger.calls:
+            if call.y is not None and (failed := without_codes(call, codes)).y is None:
+                raise RuntimeError(
+                    f"This algorithm has already taken the call at {self.named(call)} for a value, "
+                    f"though {failed.error}. Build a new one, and call setFailedCallValues first: "
+                    "its journal then gives it the other calls."
+                )
+        self.codes = codes
+        earlier = list(self.ledger.calls)
+
+        def revised(call: Call) -> Call:
+            earlier.append(self._screened(call, earlier))
+            return earlier[-1]
+
+        self.ledger.revise_backlog(revised)
+
+    def _screened(self, call: Call, earlier: Sequence[Call] | None = None) -> Call:
+        call = without_codes(call, self.codes)
+        if has_passed_its_limit(self.problem, call):
+            return completed(call, self.ledger.everything() if earlier is None else earlier)
+        return call
+
+    def named(self, order: Order) -> dict[str, float]:
+        """A point, for a message."""
+        return dict(zip(self.problem.input_names, order.x.tolist(), strict=True))
+
     def _take_in(self, journal: Journal) -> None:
-        for entry in journal.news():
+        self.deaths.read(news := journal.news())
+        for entry in news:
+            if isinstance(entry, Note):
+                continue
             if isinstance(entry, Plan) and entry.tag in [plan.tag for plan in self.ledger.plans]:
                 continue
             if isinstance(entry, Start):
@@ -106,7 +147,7 @@ class Evaluator:
                 self.ledger.optional.add(entry.key)
             elif not isinstance(entry, Call):
                 self.ledger.asked[entry.key] = entry
-            elif self._is_news(entry):
+            elif self._is_news(entry := self._screened(entry)):
                 (self.ledger.defer if entry.paid or entry.is_late else self.ledger.add)(entry)
                 self.inherited += entry.paid
 
@@ -125,36 +166,53 @@ class Evaluator:
 
     def save(self, call: Call) -> None:
         """From an executor's thread, which must leave the ledger alone."""
+        if without_codes(call, self.codes).y is None:
+            return  # like any failure, it waits for `keep` to decide on another try
         self._saved.append(call)
         with contextlib.suppress(OSError, ValueError):  # it is written at the next chance
             self.note([call])
 
-    def keep(self, calls: Sequence[Call]) -> None:
+    def keep(self, calls: Sequence[Call], may_retry: bool = True) -> list[Call]:
+        """Add the `calls` that are news to the ledger and the journal, and return those."""
         ledger, kept = self.ledger, []
-        for call in filter(self._is_news, calls):
+        for call in filter(self._is_news, map(self._screened, calls)):
+            if call.is_late and call.y is None:
+                continue  # it was counted as failed when its time ran out
             if is_misshapen(call) and all(other.y is None for other in ledger.everything()):
                 call = replace(call, lost=True)  # a slip in the model, and no fact about the point
+            elif call.failed and may_retry and ledger.attempts[call.key] < self.retries:
+                call = self._lost_attempt(call)
             deferred = ledger.backlog and (call.paid or call.is_late)
             (ledger.defer if deferred else ledger.add)(call)
             if not call.lost:
                 self.streaks[call.model] = self.streaks[call.model] + 1 if call.failed else 0
             kept.append(call)
         self.note(kept)
+        return kept
 
-    def record(self, calls: Sequence[Call], cause: Exception | None = None) -> None:
+    def _lost_attempt(self, call: Call) -> Call:
+        attempt = self.ledger.attempts[call.key] + 1
+        self.to_retry.append(Order(call.model, call.x))
+        ot.Log.Warn(
+            f"otak: try {attempt} of {self.retries + 1} failed at {self.named(call)}, so the call "
+            f"is made again: {call.error}"
+        )
+        return replace(call, lost=True, attempt=attempt)
+
+    def record(
+        self, calls: Sequence[Call], cause: Exception | None = None, may_retry: bool = True
+    ) -> None:
         """Keep `calls`, then stop the run if one has failed and the policy says so."""
-        self.keep(calls)
-        for call in calls:
+        for call in self.keep(calls, may_retry):
             known = self.ledger.recorded(call)
             if known is None and is_misshapen(call):
                 raise FailedCallError(f"The model must be mended: {call.error}.") from cause
             raises = self.policy == "raise" and self.ledger.optional.isdisjoint(call.keys)
             if raises and known is not None and known.failed:
-                point = dict(zip(self.problem.input_names, call.x.tolist(), strict=True))
                 raise FailedCallError(
-                    f"The model failed at {point}: {call.error}\nThe calls made so far are kept, "
-                    'and run() goes on from them. setFailedCallPolicy("skip") stays away from such '
-                    'points, and "failure" counts them as failed.'
+                    f"The model failed at {self.named(call)}: {call.error}\nThe calls made so far "
+                    'are kept, and run() goes on from them. setFailedCallPolicy("skip") stays away '
+                    'from such points, and "failure" counts them as failed.'
                 ) from cause
 
     def hopeless(self) -> str | None:

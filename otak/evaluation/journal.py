@@ -13,7 +13,7 @@ import openturns as ot
 from otak import _checks
 from otak.evaluation.header import describe, difference
 from otak.evaluation.journal_format import Contents, JournalError, decode, encode
-from otak.evaluation.ledger import Call, Entry, OptionalMark, Start
+from otak.evaluation.ledger import Call, Entry, Note, OptionalMark, Start
 from otak.evaluation.locks import lock, sync, sync_folder
 from otak.evaluation.tables import named_sample
 from otak.problem.problem import Problem
@@ -34,9 +34,16 @@ def _absolute(path: Any) -> str:
 
 
 def _identity(entry: Entry) -> Hashable:
-    if isinstance(entry, Start | OptionalMark):
+    if isinstance(entry, Start | OptionalMark | Note):
         return encode(entry)
-    return entry.key, (entry.y is None, entry.lost) if isinstance(entry, Call) else None
+    if not isinstance(entry, Call):
+        return entry.key, None
+    return entry.key, (entry.y is None or entry.partial is not None, entry.lost, entry.attempt)
+
+
+def _is_put_back(entry: Entry) -> bool:
+    """A failed call's line is deleted on purpose, to have it made again; a note is out of date."""
+    return not (isinstance(entry, Note) or (isinstance(entry, Call) and entry.failed))
 
 
 class Journal:
@@ -123,8 +130,7 @@ class Journal:
         present = {_identity(entry): entry for entry in contents.entries}
         self._news += [entry for key, entry in present.items() if key not in self._saved]
         gone = [entry for key, entry in self._saved.items() if key not in present]
-        # A failed call's line is deleted on purpose, to have it made again.
-        self._unsaved[:0] = [e for e in gone if not (isinstance(e, Call) and e.failed)]
+        self._unsaved[:0] = filter(_is_put_back, gone)
         self._saved, self._seen = present, state
 
     def _accepts(self, contents: Contents) -> bool:
@@ -178,6 +184,16 @@ class Journal:
         self._seen = found.st_ino, self._size, found.st_mtime_ns
 
 
+def read_unlocked(path: Any, quiet: bool = False) -> tuple[dict[str, Any], list[Entry]]:
+    """The header and the entries; if `quiet`, a line that is still being written is no news."""
+    path = _absolute(path)
+    with open(path, "rb") as file:
+        contents = decode(file, path) if quiet else _read(file, path)
+    if contents.header is None:
+        raise JournalError(f"The journal {path} is empty: no run has written to it yet.")
+    return contents.header, contents.entries
+
+
 def readJournal(
     path: str | os.PathLike[str], model: int = 0, failed: bool = False
 ) -> tuple[ot.Sample, ot.Sample]:
@@ -196,18 +212,14 @@ def readJournal(
     inputs, outputs : :class:`openturns.Sample`
         The physical points and the model's raw outputs, with their names.
     """
-    path = _absolute(path)
-    with open(path, "rb") as file:
-        contents = _read(file, path)
-    if contents.header is None:
-        raise JournalError(f"The journal {path} is empty: no run has written to it yet.")
-    models = contents.header["models"]
+    header, entries = read_unlocked(path)
+    models = header["models"]
     if (model := _checks.integer("model", model, 0)) >= len(models):
         raise ValueError(f"model must be below {len(models)}, got {model}.")
-    calls = [entry for entry in contents.entries if isinstance(entry, Call)]
+    calls = [entry for entry in entries if isinstance(entry, Call)]
     calls = [c for c in calls if c.model == model and (c.y is not None or (failed and c.failed))]
     names = models[model]["outputs"]
     return (
-        named_sample([call.x for call in calls], contents.header["inputs"]),
+        named_sample([call.x for call in calls], header["inputs"]),
         named_sample([np.full(len(names), np.nan) if c.y is None else c.y for c in calls], names),
     )

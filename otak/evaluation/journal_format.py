@@ -12,12 +12,27 @@ import numpy as np
 
 from otak._types import Array
 from otak.evaluation.header import FORMAT, VERSION
-from otak.evaluation.ledger import Call, Entry, Key, OptionalMark, Order, Plan, Start, Turn
+from otak.evaluation.ledger import (
+    STATES,
+    Call,
+    Entry,
+    Key,
+    Note,
+    OptionalMark,
+    Order,
+    Plan,
+    Start,
+    Turn,
+)
 
 LONGEST_LINE = 50_000_000  # bytes; a call of 500 inputs takes 10 000
 _OPENING = json.dumps({"format": FORMAT}).encode()[:-1]
 _ARRAYS = ("weights", "pooled", "expected", "learnt")
 _PASSED_OVER = {"seed": [0], "calls": 0}  # without these, the first release takes a line for damage
+# The second release takes a line for a mark if it has the key "optional". A note gives it one at a
+# point that is never called, so that the note changes nothing there.
+_NOWHERE = 1e300
+_NOTE_TYPES = {"run": str, "host": str, "process": int, "time": float, "state": str, "message": str}
 
 
 class JournalError(ValueError):
@@ -31,12 +46,27 @@ def encode(entry: Entry | dict[str, Any]) -> bytes:
     if isinstance(entry, Start):
         line = encode(mark_fields(entry))
         return line if len(line) <= LONGEST_LINE else b""  # it only serves to retrace
+    if isinstance(entry, Note):
+        note = {name: getattr(entry, name) for name in _NOTE_TYPES} | {
+            "figures": {name: v for name, v in entry.figures.items() if math.isfinite(v)},
+            "running": [{"model": order.model, "x": order.x.tolist()} for order in entry.running],
+        }
+        mark = _PASSED_OVER | {"model": 0, "optional": [_NOWHERE] * entry.dimension}
+        line = encode({"note": note} | mark)
+        return line if len(line) <= LONGEST_LINE else b""  # it holds nothing that was paid for
     if isinstance(entry, OptionalMark):
         return encode(_PASSED_OVER | {"model": entry.model, "optional": entry.x.tolist()})
     if not isinstance(entry, Call):
         return encode({"model": entry.model, "asked": entry.x.tolist()})
     fields: dict[str, Any] = {"model": entry.model, "x": entry.x.tolist()}
-    fields.update({"error": entry.error} if entry.y is None else {"y": entry.y.tolist()})
+    if entry.y is not None and entry.partial is None:
+        fields["y"] = entry.y.tolist()
+    else:  # stand-ins are never written: another event may have other limits
+        fields["error"] = entry.error
+    if entry.partial is not None and np.isfinite(entry.partial).any():
+        fields["partial"] = [y if math.isfinite(y) else None for y in entry.partial.tolist()]
+    if entry.attempt:
+        fields["attempt"] = entry.attempt
     if entry.duration is not None:
         fields["duration"] = entry.duration
     if entry.asked is not None:
@@ -190,7 +220,32 @@ def _order(fields: dict[str, Any], header: dict[str, Any], name: str = "asked") 
     return Order(model, _numbers(name, fields.get(name), len(header["inputs"])))
 
 
+def _note(note: Any, header: dict[str, Any]) -> Note:
+    if not (
+        isinstance(note, dict)
+        and all(type(note.get(name)) is kind for name, kind in _NOTE_TYPES.items())
+        and note["state"] in STATES
+        and isinstance(figures := note.get("figures"), dict)
+        and all(map(_is_number, [note["time"], *figures.values()]))
+        and isinstance(rows := note.get("running"), list)
+        and all(isinstance(row, dict) for row in rows)
+    ):
+        raise ValueError('"note" must be the state of a run, as otak wrote it')
+    running = tuple(_order(row, header, "x") for row in rows)
+    own = {name: note[name] for name in _NOTE_TYPES}
+    return Note(**own, figures=figures, running=running, dimension=len(header["inputs"]))
+
+
+def _partial(row: Any, size: int) -> Array | None:
+    if row is None:
+        return None
+    _numbers("partial", [y or 0 for y in row] if isinstance(row, list) else row, size)
+    return np.array(row, dtype=float)  # null becomes NaN
+
+
 def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
+    if "note" in fields and "optional" in fields:
+        return _note(fields["note"], header)
     if "optional" in fields and "x" not in fields:
         order = _order(fields, header, "optional")
         return OptionalMark(order.model, order.x)
@@ -210,7 +265,12 @@ def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
     paid = fields.get("given") is not True and fields.get("late") is not True
     lost = fields.get("lost") is True and y is None
     source = None if asked is None else asked.x
-    return Call(order.model, order.x, y, error or "", duration, paid, source, lost)
+    if type(attempt := fields.get("attempt", 0)) is not int or attempt < 0:
+        raise ValueError('"attempt" must be a whole number')
+    partial = _partial(fields.get("partial"), outputs) if y is None else None
+    return Call(
+        order.model, order.x, y, error or "", duration, paid, source, lost, attempt, partial
+    )
 
 
 def _is_number(value: Any) -> bool:

@@ -1,6 +1,7 @@
 """The record of every call of the models."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,7 +33,11 @@ class Call(Order):
     asked: Array | None = None
     """The point that was asked for, if the user's solver has rounded it to `x`."""
     lost: bool = False
-    """It went down with its whole block, and says nothing about its own point."""
+    """It says nothing about its point: its whole block raised, or it is to be tried again."""
+    attempt: int = 0
+    """For a call that is lost because it is to be tried again, which try it was, from 1."""
+    partial: Array | None = None
+    """The outputs, if only some were finite. If `y` is set too, it has stand-ins for the rest."""
 
     @property
     def failed(self) -> bool:
@@ -84,7 +89,29 @@ class Plan(Start):
     """The surrogate's probability, its variance, and the variance that it foresees here."""
 
 
-Entry = Order | Start
+STATES = ("running", "trial", "waiting", "converged", "stopped")
+"""Of a run. In a trial it makes one suspected call alone; it is waiting between ask and tell."""
+
+
+@dataclass(frozen=True, eq=False)
+class Note:
+    """How a `run` stood at some `time`, with all the calls that were `running` or about to start.
+
+    `figures` are those of its estimate and its forecast, and `dimension` counts the inputs.
+    """
+
+    run: str
+    host: str
+    process: int
+    time: float
+    state: str
+    message: str
+    figures: Mapping[str, float]
+    running: tuple[Order, ...]
+    dimension: int
+
+
+Entry = Order | Start | Note
 
 
 class Ledger:
@@ -105,6 +132,8 @@ class Ledger:
         self.optional: set[Key] = set()
         """Orders whose failure is no reason to raise."""
         self.lost: set[Key] = set()
+        self.attempts: Counter[Key] = Counter()
+        """The tries that have failed at a point, and were to be followed by another."""
         self.plans: list[Plan] = []
         self.last_plan: Plan | None = None
         """The latest, unless a method has started since."""
@@ -148,6 +177,7 @@ class Ledger:
         self.running.pop(call.key, None)
         if call.lost:
             self.lost.add(call.key)
+            self.attempts[call.key] = max(self.attempts[call.key], call.attempt)
             return
         for key in call.keys:
             self._latest[key] = call
@@ -161,6 +191,12 @@ class Ledger:
             if not call.lost:
                 self._recorded[key] = call
         self._deferred += 1
+
+    def revise_backlog(self, revised: Callable[[Call], Call]) -> None:
+        """Put another reading of each call of the backlog in its place."""
+        for place, old in self.backlog.items():
+            self.backlog[place] = new = revised(old)
+            self._recorded.update({key: new for key in old.keys if self._recorded.get(key) is old})
 
     def defer_mark(self, mark: Start) -> None:
         if isinstance(mark, Plan):

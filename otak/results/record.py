@@ -1,7 +1,8 @@
 """What a result keeps of its run."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from otak.evaluation.ledger import Call
 from otak.inference.estimate import Estimate, Stop
@@ -20,3 +21,5 @@ class Record:
     history: tuple[Mapping[str, float], ...]
     stop: Stop
     duration: float
+    context: Mapping[str, Any] = field(default_factory=dict)
+    """What only the report reads: see `engine/context.py`. Earlier releases stored none."""

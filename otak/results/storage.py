@@ -29,9 +29,10 @@ from otak.surrogates.gp.kernels import constant_trend, linear_trend, no_trend
 VERSION = 2
 
 # A `Storable`, as every surrogate is, gives its own state. These others are built again from the
-# attributes named, which are their arguments in order.
+# attributes named, which are their arguments in order. An attribute may be added at the end, with
+# a default for the states that lack it.
 _BUILT: dict[str, tuple[type, str]] = {
-    "Record": (Record, "method problem seed calls estimate history stop duration"),
+    "Record": (Record, "method problem seed calls estimate history stop duration context"),
     "Problem": (Problem, "event space input_names models components limits gate costs"),
     "StandardSpace": (StandardSpace, "distribution"),
     "Component": (Component, "model output sign threshold name envelope"),
@@ -39,7 +40,7 @@ _BUILT: dict[str, tuple[type, str]] = {
     "Limit": (Limit, "component sign offset strict"),
     "Gate": (Gate, "union members"),
     "Order": (Order, "model x"),
-    "Call": (Call, "model x y error duration paid asked lost"),
+    "Call": (Call, "model x y error duration paid asked lost attempt partial"),
     "Estimate": (
         Estimate,
         "probability sampling_variance surrogate_variance failures surrogates below above details",
@@ -138,7 +139,7 @@ def _object(fields: dict[str, Any]) -> Any:
             return _RefusedSpace(fields["distribution"], refusal)
     if kind in _BUILT:
         cls, names = _BUILT[kind]
-        return cls(*(fields[name] for name in names.split()))
+        return cls(*(fields[name] for name in names.split() if name in fields))
     if kind not in Storable.kinds:  # a class is known once its module has been imported
         for module in pkgutil.walk_packages(surrogates.__path__, "otak.surrogates."):
             importlib.import_module(module.name)

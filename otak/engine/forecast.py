@@ -1,0 +1,45 @@
+"""How many more calls a run will need.
+
+The error of a surrogate falls by fits and starts, so its trend says little. The forecast is instead
+a regression of the calls that remained, at every stage of 24 recorded runs of the default method,
+on three things that a run knows: its calls so far, its error, and how far its checks have come.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+# The fitted law: remaining = _FACTOR * calls**_BY_CALLS * excess**_BY_ERROR * _TESTED**tested.
+_FACTOR, _BY_CALLS, _BY_ERROR, _TESTED = 0.7, 0.77, 0.43, 0.25
+_BELOW, _ABOVE = 0.3, 4.4  # nine in ten of the recorded stages lay within these factors of the law
+_MOST_EXCESS = 100.0  # times the target: a larger error only says that the learning has not begun
+_RECENT_STEPS = 3  # the error jumps from one step to the next, so it is averaged
+_USUAL_TESTS = 18  # test calls, after which the search for hidden modes is usually over
+
+
+class Range(NamedTuple):
+    """The most likely value of a forecast, between its bounds."""
+
+    lower: float
+    likely: float
+    upper: float
+
+
+def calls_needed(
+    history: Sequence[Mapping[str, float]], calls: int, tests: int, target: float
+) -> Range:
+    """The calls still to make, after `calls` of which `tests` searched for hidden modes."""
+    excesses = [_excess(row, target) for row in history[-_RECENT_STEPS:]] or [_MOST_EXCESS]
+    excess = math.prod(excesses) ** (1 / len(excesses))
+    tested = min(tests / _USUAL_TESTS, 1.0)
+    likely = _FACTOR * calls**_BY_CALLS * excess**_BY_ERROR * _TESTED**tested
+    return Range(int(_BELOW * likely), max(round(likely), 1), max(math.ceil(_ABOVE * likely), 1))
+
+
+def _excess(row: Mapping[str, float], target: float) -> float:
+    """The surrogate's error at one step, in multiples of the `target`."""
+    if not (probability := row["probability"]) > 0:
+        return _MOST_EXCESS
+    scale = min(probability, max(1 - probability, 0.1))  # as in `Estimate.scale`
+    excess = math.sqrt(row["surrogateVariance"]) / scale / target
+    return max(excess, 1.0) if excess < _MOST_EXCESS else _MOST_EXCESS
