@@ -14,7 +14,7 @@ from otak._storable import Storable
 from otak.surrogates.posterior import Posterior
 
 ROOMS = """problem evaluation surrogates sampling learning inference results checks questions engine
-    algorithms usecases benchmark"""
+    algorithms usecases benchmark cli"""
 
 
 @pytest.mark.parametrize("room", ROOMS.split())
