@@ -1,6 +1,7 @@
 """What every result offers, whatever it answers."""
 
 import math
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -63,11 +64,14 @@ class RunResult:
         return named_sample(points, self._record.problem.input_names)
 
     def getOutputSample(self, component: int = 0) -> ot.Sample:
-        """Return the model's raw outputs at :meth:`getInputSample`; all, for a worst case."""
+        """Return the model's raw outputs at :meth:`getInputSample`; all, for a worst case.
+
+        A history that the solver cut short past its limit has NaN for the outputs that it lacks.
+        """
         calls, read = self._calls(component), self._record.problem.components[component]
         if read.envelope:
             names = self._record.problem.models[read.model].getOutputDescription()
-            return named_sample([call.y for call in calls], names)
+            return named_sample([c.y if c.partial is None else c.partial for c in calls], names)
         return named_sample([c.y[read.output] for c in calls if c.y is not None], [read.name])
 
     def getFailedInputSample(self) -> ot.Sample:
@@ -111,6 +115,21 @@ class RunResult:
 
         return physical_function(self._record.problem, responses, [c.name for c in components])
 
+    def writeReport(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML page for whoever checks the study. It needs no network, and prints well.
+
+        It gives the verdict first; then the event, the inputs, the settings, the graphs, the
+        design points, what the checks found, the failed calls, and every call as a CSV file.
+
+        Parameters
+        ----------
+        path : str or path
+            Such as ``"report.html"``. A file of that name is replaced, unless it is a journal.
+        """
+        from otak.results import report  # it loads Matplotlib and Jinja
+
+        report.write(self, path)
+
     def _calls(self, component: int) -> list[Call]:
         model = self._record.problem.components[self._check_component(component)].model
         return [c for c in self._record.calls if c.model == model and c.y is not None]
@@ -134,4 +153,5 @@ class RunResult:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return html_table(self.getClassName(), problem_rows(self._record.problem) + self._summary())
+        rows = problem_rows(self._record.problem) + self._summary()
+        return html_table(f"Result of {self._record.method}", rows)

@@ -66,7 +66,7 @@ class ASVRResult(ReliabilityResult):
             line.setLegend(f"phase {phases[step]} starts")
             graph.add(line)
         places = [[edges[0] - 0.01 * width, count - i] for i in range(count)]
-        names = ot.Text(places, history.getDescription(), "left")
+        names = ot.Text(places, list(map(graphs.literal, history.getDescription())), "left")
         names.setColor("black")
         names.setTextSize(1.0)
         names.setRotation(0.0)

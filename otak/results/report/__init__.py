@@ -1,0 +1,45 @@
+"""The report of a result: one HTML file for whoever checks the study."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from otak.evaluation.header import FORMAT
+from otak.results.base import RunResult
+from otak.results.report import findings, page, pictures, study
+from otak.results.report.calls import calls_section, failed_section
+
+
+def write(result: RunResult, path: Any) -> None:
+    """The page is complete before the file is opened, so an error leaves an older report whole."""
+    target, record = _target(path), result._record
+    sections = [
+        study.event(record),
+        study.inputs(record),
+        study.settings(record),
+        pictures.graphs(result),
+        findings.curve(result) or findings.failure(result),
+        findings.checks(result),
+        failed_section(record),
+        calls_section(record, target.stem),
+    ]
+    text = page.render(findings.verdict(result), sections)
+    target.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _target(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f'path must be a text such as "report.html" or a Path, got {path!r}.')
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise IsADirectoryError(f'path is the folder {target}: add a name such as "report.html".')
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"path is in {target.parent}, which is no folder: create it first.")
+    if target.is_file():
+        with target.open("rb") as file:
+            if f'"format": "{FORMAT}"'.encode() in file.read(100):
+                raise ValueError(
+                    f"path is the journal {target}, whose calls would be lost. Give the report a "
+                    'name of its own, such as "report.html".'
+                )
+    return target

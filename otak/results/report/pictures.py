@@ -1,0 +1,71 @@
+"""The graphs of a report, as SVG pictures."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import matplotlib.style
+import openturns as ot
+from matplotlib.figure import Figure
+from openturns.viewer import View
+
+from otak.results.base import RunResult
+from otak.results.report.page import Embedded, Section
+
+_SIZE = 5.6, 4.2  # inches: the labels can still be read with two graphs across a printed page
+_MOST_VALIDATED = 6  # components
+_NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_CAPTIONS = {
+    "drawFragility": "The probability of failure against the swept input.",
+    "drawQuantileConvergence": "The quantile after each step. It should settle within its band.",
+    "drawConvergence": "The probability after each step. It should settle within its band.",
+    "drawErrorSources": "The error that comes from sampling, and that from the surrogate.",
+    "drawLimitState": "The surrogate's limit state, and the calls. With more than two random "
+    "inputs, it is a slice through the first design point.",
+    "drawImportanceFactors": "Each input's share in failure.",
+    "drawComponents": "Each component's share of the failures, and of the cost.",
+    "drawOutputs": "The probability that each output leaves its limits.",
+    "drawProbabilityAtThresholds": "The probability with other thresholds, on the same surrogate. "
+    "It cannot show a mode that only appears there.",
+    "drawValidation": "Each call near the threshold, predicted from the others. Its interval "
+    "should reach the diagonal.",
+}
+
+
+def graphs(result: RunResult) -> Section:
+    """A run that stopped early has only some of its graphs, and the section says which it lacks."""
+    pictures, missing = [], []
+    for name, arguments in _wanted(result):
+        try:
+            graph = getattr(result, name)(*arguments)
+        except (RuntimeError, TypeError, ValueError) as refusal:
+            missing.append(str(refusal).replace(result.getStatusMessage(), "").strip())
+        else:
+            pictures.append(Embedded(_svg(graph), _CAPTIONS[name], graph.getTitle()))
+    reasons = " ".join(dict.fromkeys(missing))
+    return Section("Graphs", [f"Some graphs cannot be drawn. {reasons}"] * bool(missing), pictures)
+
+
+def _wanted(result: RunResult) -> Iterator[tuple[str, tuple[Any, ...]]]:
+    components = result._record.problem.components
+    arguments: dict[str, list[tuple[Any, ...]]] = {
+        "drawComponents": [()] * (len(components) > 1),
+        "drawOutputs": [(i,) for i, read in enumerate(components) if read.envelope],
+        "drawValidation": [(i,) for i in range(min(len(components), _MOST_VALIDATED))],
+        "drawProbabilityAtThresholds": [()] * (len(components) == 1),
+    }
+    for name in _CAPTIONS:
+        if hasattr(result, name):
+            yield from ((name, each) for each in arguments.get(name, [()]))
+
+
+def _svg(graph: ot.Graph) -> bytes:
+    """Drawn without pyplot and without the user's style, so no window opens and no TeX is run."""
+    with matplotlib.style.context(["default", {"svg.fonttype": "none"}]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
+        figure = Figure(figsize=_SIZE, layout="constrained")
+        View(graph, figure=figure, axes=[figure.add_subplot()])
+        figure.savefig(picture := io.BytesIO(), format="svg", metadata={"Date": None})
+    return _NOT_XML.sub(b" ", picture.getvalue())
