@@ -11,14 +11,16 @@ def duration_text(seconds: float) -> str:
     return f"{seconds / size:.0f} {unit}"
 
 
-def estimate_text(figures: Mapping[str, float]) -> str | None:
+def estimate_text(figures: Mapping[str, float], decimals: int = 3) -> str | None:
+    """The bounds of a probability have so many `decimals`."""
     if "quantile" in figures:
         low, high = (figures.get(f"quantile{end}") for end in ("Lower", "Upper"))
         ends = "-inf" if low is None else f"{low:.6g}", "inf" if high is None else f"{high:.6g}"
         return f"quantile = {figures['quantile']:.6g} in [{', '.join(ends)}]"
     if not {"probability", "lower", "upper"} <= figures.keys():
         return None
-    text = "p = {probability:.3e} in [{lower:.3e}, {upper:.3e}]".format_map(figures)
+    bounds = ", ".join(f"{figures[end]:.{decimals}e}" for end in ("lower", "upper"))
+    text = f"p = {figures['probability']:.3e} in [{bounds}]"
     if "parameter" in figures:
         return f"{text} where the swept input is {figures['parameter']:.4g}"
     return text

@@ -165,7 +165,8 @@ def test_progress_bar_on_a_terminal(algorithm, model, monkeypatch):
     terminal = type("Terminal", (io.StringIO,), {"isatty": lambda self: True})()
     monkeypatch.setattr(sys, "stderr", terminal)
     algorithm.run()
-    assert f"{len(model.points)} calls" in terminal.getvalue()
+    assert f"100% {len(model.points)} calls" in terminal.getvalue()
+    assert " more, " in terminal.getvalue()
     assert f"{algorithm.getResult().getProbabilityEstimate():.3e} in [" in terminal.getvalue()
 
 

@@ -115,8 +115,8 @@ class CallSettings(Configurable):
     def setModelVersion(self, modelVersion: str) -> None:
         """Name this state of the model, such as ``"mesh-3"``; a journal of another is refused.
 
-        A journal notices a changed symbolic formula or parameter by itself, but not a change in
-        Python code or in a solver's files.
+        A journal notices a changed symbolic formula or parameter by itself, and the changed deck
+        of an :class:`~otak.ExternalModel`. It cannot see a change in Python code or in a program.
         """
         if not isinstance(modelVersion, str) or not modelVersion:
             raise TypeError(f'modelVersion must be a text such as "mesh-3", got {modelVersion!r}.')

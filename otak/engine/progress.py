@@ -31,7 +31,7 @@ class ProgressBar:
         if _in_notebook() or (sys.stderr is not None and sys.stderr.isatty()):
             from tqdm import tqdm  # the text bar: notebooks show it without any widget
 
-            layout = "{percentage:3.0f}%|{bar:8}| {desc}"
+            layout = "{percentage:3.0f}% {desc} {bar}"  # the bar takes the room that is left
             stream = sys.stdout if _in_notebook() else sys.stderr
             self._bar = tqdm(desc=method, total=100, bar_format=layout, file=stream)
 
@@ -42,13 +42,14 @@ class ProgressBar:
         self._percent = max(self._percent, percent)  # it waits when the forecast grows
         if (callback := self._study.settings["ProgressCallback"]) is not None:
             callback(self._percent)
-        parts = f"{calls:.0f} calls", estimate_text(figures) or "initial design"
-        text = "; ".join(filter(None, [*parts, forecast_text(figures)]))
+        decimals = 3 if self._bar is None or left is None else 1  # a terminal may have 80 columns
+        estimate = estimate_text(figures, decimals) or "initial design"
+        text = "; ".join(filter(None, [f"{calls:.0f} calls", forecast_text(figures), estimate]))
         if self._bar is None:
             self._log(text, has_ended=left is None)
         else:
             self._bar.n = self._percent
-            self._bar.set_description_str(text)
+            self._bar.set_description_str(text.replace("more calls", "more"))
 
     def _log(self, text: str, has_ended: bool) -> None:
         now = time.monotonic()

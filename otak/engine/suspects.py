@@ -65,7 +65,10 @@ def _call_in_fork(model: ot.Function, x: Array) -> Outcome:
     if not (child := os.fork()):
         try:
             with open(writing, "wb") as pipe:
-                pipe.write(pickle.dumps(replace(call_model(model, x), cause=None)))
+                try:
+                    pipe.write(pickle.dumps(replace(call_model(model, x), cause=None)))
+                except Exception as error:  # a solver that is set up wrong stops any run
+                    pipe.write(pickle.dumps(error))
         finally:
             os._exit(0)  # the copy must never go on with the script
     os.close(writing)
@@ -77,6 +80,8 @@ def _call_in_fork(model: ot.Function, x: Array) -> Outcome:
         raise
     finally:
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    if data:
-        return pickle.loads(data)
-    return Outcome(None, f"it crashed its process, with the exit status {status}", None)
+    if not data:
+        return Outcome(None, f"it crashed its process, with the exit status {status}", None)
+    if isinstance(outcome := pickle.loads(data), Exception):
+        raise outcome
+    return outcome

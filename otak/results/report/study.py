@@ -7,6 +7,7 @@ from datetime import datetime, timezone
 import openturns as ot
 
 from otak._wording import duration_text
+from otak.evaluation.header import solver_digests
 from otak.problem.envelope import Envelope
 from otak.problem.sweep import Sweep
 from otak.results.html import problem_text
@@ -30,6 +31,8 @@ def event(record: Record) -> Section:
         rows.append((f"outputs of the {which}", _listed(list(model.getOutputDescription()))))
         if "]->[" in (formula := str(model)) and "class=" not in formula:
             rows.append((f"formula of the {which}", _short(formula)))
+        if digests := solver_digests(model):
+            rows.append((f"digest of the {which}'s command and deck", ", ".join(digests)))
     parts: list[str | Table] = [Table(rows)]
     if "quantile" in (record.history[-1] if record.history else ()):
         parts.append("The threshold of this event is the quantile that was found.")
