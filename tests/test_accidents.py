@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -59,6 +60,28 @@ def test_the_tries_run_out_even_across_scripts(path):
     with pytest.raises(otak.FailedCallError, match="nan"):
         solve(METHOD, event, **settings)
     assert tries == {(0.0, 0.0): 3}
+
+
+def test_a_try_that_a_late_value_overtakes_is_counted(path):
+    tries, second, kept = Counter(), threading.Event(), threading.Event()
+
+    def model(x):
+        tries[tuple(x)] += 1
+        if tuple(x) == (0.0, 0.0):
+            second.wait(60) if tries[0.0, 0.0] == 1 else (second.set(), kept.wait(60))
+        return [bent(*x)]
+
+    def stop():
+        if '"late"' in path.read_text():
+            kept.set()
+
+    event = make_event(ot.PythonFunction(2, 1, model))
+    settings = {"MaximumCallDuration": 1.0, "RetriesNumber": 1, "StopCallback": stop}
+    with ThreadPoolExecutor(2) as pool:
+        result = solve(METHOD, event, Journal=path, Executor=pool, InitialDesign=DESIGN, **settings)
+    resumed = solve(METHOD, event, Journal=path, MaximumCallsNumber=0)
+    assert tries[0.0, 0.0] == 2 and not result.getFailedCallMessages()
+    assert result.getCallsNumber() == resumed.getCallsNumber() == tries.total()
 
 
 def test_tries_stay_within_the_budget():

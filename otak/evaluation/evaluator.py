@@ -18,6 +18,7 @@ from otak.problem.problem import Problem
 
 POLICIES = ("raise", "skip", "failure")
 _HOPELESS_START, _HOPELESS_STREAK = 10, 20
+_OVERTAKEN = "the late value of an earlier try came first"
 
 
 class FailedCallError(RuntimeError):
@@ -104,7 +105,12 @@ class Evaluator:
 
     def _is_news(self, call: Call) -> bool:
         known = self.ledger.recorded(call)
+        if call.error == _OVERTAKEN:
+            return all(other.error != _OVERTAKEN for other in self._calls_at(call))
         return known is None or (known.y is None and call.y is not None)
+
+    def _calls_at(self, order: Order) -> list[Call]:
+        return [call for call in self.ledger.everything() if call.key == order.key]
 
     def use_codes(self, codes: tuple[float, ...]) -> None:
         """The calls of a journal that the method has not seen yet are read again with `codes`."""
@@ -129,6 +135,13 @@ class Evaluator:
         if has_passed_its_limit(self.problem, call):
             return completed(call, self.ledger.everything() if earlier is None else earlier)
         return call
+
+    def _counted_if_overtaken(self, call: Call) -> Call:
+        """A second try is paid for, even if the late value of the first has answered meanwhile."""
+        known = self.ledger.recorded(call)
+        if not (self.retries and call.paid and known is not None and known.is_late):
+            return call
+        return Call(call.model, call.x, None, _OVERTAKEN, call.duration, lost=True)
 
     def named(self, order: Order) -> dict[str, float]:
         """A point, for a message."""
@@ -175,9 +188,10 @@ class Evaluator:
     def keep(self, calls: Sequence[Call], may_retry: bool = True) -> list[Call]:
         """Add the `calls` that are news to the ledger and the journal, and return those."""
         ledger, kept = self.ledger, []
-        for call in filter(self._is_news, map(self._screened, calls)):
-            if call.is_late and call.y is None:
-                continue  # it was counted as failed when its time ran out
+        for call in map(self._counted_if_overtaken, map(self._screened, calls)):
+            # A late failure was counted when its time ran out.
+            if not self._is_news(call) or (call.is_late and call.y is None):
+                continue
             if is_misshapen(call) and all(other.y is None for other in ledger.everything()):
                 call = replace(call, lost=True)  # a slip in the model, and no fact about the point
             elif call.failed and may_retry and ledger.attempts[call.key] < self.retries:

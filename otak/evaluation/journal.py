@@ -156,11 +156,13 @@ class Journal:
             with self.held():
                 fresh = {_identity(entry): entry for entry in self._unsaved}
                 fresh = {key: entry for key, entry in fresh.items() if key not in self._saved}
-                self._write(self._lead + b"".join(map(encode, fresh.values())))
+                # A note only has to outlive its process, so it need not wait for the disk.
+                durable = bool(self._lead) or not all(isinstance(e, Note) for e in fresh.values())
+                self._write(self._lead + b"".join(map(encode, fresh.values())), durable)
                 self._saved.update(fresh)
                 self._unsaved = []
 
-    def _write(self, data: bytes) -> None:
+    def _write(self, data: bytes, durable: bool) -> None:
         file = self._file
         assert file is not None
         try:
@@ -169,7 +171,7 @@ class Journal:
             done = 0
             while done < len(data):
                 done += file.write(data[done:])
-            if data:
+            if data and durable:
                 sync(file.fileno())
         except OSError as error:
             with contextlib.suppress(OSError):

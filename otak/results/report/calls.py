@@ -30,7 +30,7 @@ _STATUSES = {
     "cut short": "were cut short by the solver after they had passed a limit",
     "failed": "gave no value",
     "tried again": "gave no value, and were to be tried again",
-    "lost": "were lost with their whole block",
+    "lost": "were lost with their whole block, or overtaken by an earlier try",
 }
 
 
