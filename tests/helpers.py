@@ -2,7 +2,7 @@ import os
 
 import numpy as np
 import openturns as ot
-from scipy.stats import norm
+from scipy.stats import chi2, norm
 
 import otak
 
@@ -66,7 +66,27 @@ def solve(method, event, **settings):
     """``solve(otak.AKMCS, event, PopulationSize=1000)`` returns the result."""
     algorithm = configure(method(event), **settings)
     algorithm.run()
-    return algorithm.getResult()
+    if (result := algorithm.getResult()).getHasConverged() and not settings.get("AsPublished"):
+        assert_agrees(result)
+    return result
+
+
+def assert_agrees(result):
+    """The surrogate puts each paid call on its own side, unless that is a near tie or far out."""
+    problem, estimate = result._record.problem, result._record.estimate
+    suspects = set(map(tuple, result.getSuspectInputSample()))
+    for index, surrogate in enumerate(estimate.surrogates):
+        x, y = np.array(result.getInputSample(index)), np.array(result.getOutputSample(index))
+        read, u = problem.components[index], problem.space.to_standard(x)
+        g = read.margin_of(y) if read.envelope else read.margin(y[:, 0])
+        mean, sd = surrogate.predict(u := np.nan_to_num(u, nan=99.0))
+        noise = max(part.noise for part in surrogate.parts)
+        wrong = ((mean <= 0) != (g <= 0)) & (np.abs(mean) > 3 * (sd + noise))
+        wrong &= (np.abs(g) > 0.1 * np.median(np.abs(g))) & (
+            np.abs(g) < 1e13 * np.median(np.abs(g))
+        )
+        wrong &= np.sum(u**2, axis=1) < chi2.isf(1e-7, u.shape[1])
+        assert set(map(tuple, x[wrong])) <= suspects
 
 
 def assert_holds(result, truth):

@@ -101,6 +101,27 @@ def test_the_audit_refuses_a_limit_state_in_the_wrong_place(run):
     assert not run(lambda a, b: 2.9 - a, plane, "Audit")[0].getHasConverged()
 
 
+def test_what_is_claimed_to_fail_must_fail(run):
+    """Only the very border of the claimed failures is right, which is all that the audit tests."""
+
+    def relief(a, b):
+        return np.where(a > 3.01, 1.0, 3 - a)
+
+    honest, calls = run(plane, plane, "ClaimedFailures")
+    assert honest.getHasConverged() and len(calls) == 2 and calls[:, 0].min() > 3
+    assert not run(relief, plane, "ClaimedFailures")[0].getHasConverged()
+
+
+@pytest.mark.parametrize(("call", "truth"), [([3.2, 0.0], 3.5), ([2.6, 0.0], 2.5)])
+def test_an_answer_that_a_call_contradicts_is_not_converged_and_its_interval_holds(
+    run, call, truth
+):
+    design = np.vstack([0.3 * generator().normal(size=(7, 2)), call])
+    result = run(lambda a, b: truth - a, plane, InitialDesign=design)[0]
+    assert not result.getHasConverged() and "on the wrong side" in result.getStatusMessage()
+    assert result.getProbabilityConfidenceInterval().contains([norm.sf(truth + 0.1)])
+
+
 def test_each_predicted_mode_is_visited(run):
     calls = run(plane, lambda a, b: 3 - np.abs(a), "Visits")[1]
     assert calls[:, 0].max() > 3 and calls[:, 0].min() < -3

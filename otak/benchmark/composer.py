@@ -119,10 +119,12 @@ def composed(seed: int, reference: float | None = None) -> UseCase:
     while True:
         size = int(np.exp(rng.uniform(np.log(_INPUTS[0]), np.log(_INPUTS[1] + 1))))
         composer, weights = _Composer(rng, size), None
-        margin = composer.draw(rng.integers(_OPERATIONS[0], _OPERATIONS[1] + 1))
+        margin = composer.draw(int(rng.integers(*_OPERATIONS, endpoint=True)))
         laws: list[ot.Distribution] = [ot.Normal()] * size
         if rng.random() < _WITH_STATE:
-            weights = rng.dirichlet(np.full(levels := rng.integers(*_LEVELS, endpoint=True), 3.0))
+            weights = rng.dirichlet(
+                np.full(levels := int(rng.integers(*_LEVELS, endpoint=True)), 3.0)
+            )
             margin = composer.state(margin, levels)
             laws = [*laws, states(weights)]
         if _PROBABILITIES[0] < _share(margin, size, weights, rng) < _PROBABILITIES[1]:

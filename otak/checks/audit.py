@@ -1,6 +1,7 @@
 """The audit: calls on the limit state, at places that the surrogate's variance did not choose."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from otak.inference.system import SystemPosterior
 from otak.sampling.population import Population
 
 _MOST_CALLS = 40
+_LEAST_FAILURES = 2  # where most of the claimed failures are false, so many calls will show it
+_DRAWS_PER_CALL = 4  # of which the farthest from the earlier calls is taken
 _HARMLESS = 0.01  # of the failures' mean depth: such an error moves the probability by about 1 %
 _ANOTHER_ANSWER = 0.15  # of the failures: if that many are new, the calls passed no longer count
 _CANDIDATES, _HALVINGS = 40, 12
@@ -23,39 +26,16 @@ _DEPTH_POINTS = 300
 Margin = Callable[[Array], Array]
 
 
-class Audit(Check):
-    """The surrogate must foresee calls at likely points of the limit state, far from the others."""
+class _Forecasts(Check):
+    """Calls that the surrogate must foresee, until it has passed enough of them."""
 
     def __init__(self) -> None:
         self._forecasts: list[Forecast] = []
         self._passed = self._made = 0
         self._audited: SystemPosterior | None = None
 
-    def propose(self, claim: Claim, count: int) -> Request:
-        view, system, failures = claim.view, claim.system, claim.estimate.failures
-        if not failures:
-            return Request()
-        self._judge(claim, failures)
-        missing = confirmations(view, system) - self._passed - len(self._forecasts)
-        if missing <= 0 or self._made >= _MOST_CALLS:
-            return Request()
-        points = border(failures, system.margin, view.rng)
-        wanted = system.deciding(points)
-        if not (new := view.are_new(points, wanted)).any():
-            return Request()
-        points, wanted = points[new], wanted[new]
-        called = np.vstack([view.data(c).u for c in np.unique(wanted)])
-        called = called[_near_border(called, failures, system.margin)]
-        called = np.vstack([called, *(forecast.point for forecast in self._forecasts)])
-        rows = farthest(points, called, min(count, missing))
-        for component, point in zip(wanted[rows], points[rows], strict=True):
-            failing = failures.resample(_DEPTH_POINTS, view.rng)
-            self._forecasts.append(Forecast.of(system, component, point, failing, _HARMLESS))
-        self._made += len(rows)
-        return Request(points[rows], wanted[rows])
-
-    def _judge(self, claim: Claim, failures: Population) -> None:
-        """Count the forecasts that have held; each miss cancels one of those."""
+    def _open(self, claim: Claim, failures: Population) -> int:
+        """Judge the calls that have ended, of which a miss cancels a pass; count the others."""
         u = failures.resample(_DEPTH_POINTS, claim.view.rng)
         if self._audited is None or np.mean(self._audited.margin(u) > 0) > _ANOTHER_ANSWER:
             self._passed, self._audited = 0, claim.system
@@ -65,6 +45,64 @@ class Audit(Check):
                 self._forecasts.append(forecast)
             else:
                 self._passed = max(self._passed + (1 if forecast.holds(claim.view) else -1), 0)
+        return len(self._forecasts)
+
+    def _request(self, claim: Claim, failures: Population, points: Array, count: int) -> Request:
+        """Those of the `points` that are the farthest from the calls on the limit state."""
+        view, system = claim.view, claim.system
+        wanted = system.deciding(points)
+        if not (new := view.are_new(points, wanted)).any():
+            return Request()
+        points, wanted = points[new], wanted[new]
+        called = np.vstack([view.data(c).u for c in np.unique(wanted)])
+        called = called[_near_border(called, failures, system.margin)]
+        called = np.vstack([called, *(forecast.point for forecast in self._forecasts)])
+        rows = farthest(points, called, count)
+        for component, point in zip(wanted[rows], points[rows], strict=True):
+            failing = failures.resample(_DEPTH_POINTS, view.rng)
+            self._forecasts.append(Forecast.of(system, component, point, failing, _HARMLESS))
+        self._made += len(rows)
+        return Request(points[rows], wanted[rows])
+
+
+def _failures_needed(claim: Claim) -> int:
+    return max(confirmations(claim.view, claim.system) // 2, _LEAST_FAILURES)
+
+
+class ClaimedFailures(_Forecasts):
+    """What is claimed to fail must fail: calls are drawn from the failures, by probability."""
+
+    def propose(self, claim: Claim, count: int) -> Request:
+        if not (failures := claim.estimate.failures):
+            return Request()
+        running = self._open(claim, failures)
+        if (count := min(count, _failures_needed(claim) - self._passed - running)) <= 0:
+            return Request()
+        points = failures.resample(_DRAWS_PER_CALL * count, claim.view.rng)
+        request = self._request(claim, failures, points, count)
+        limits = claim.view.problem.limits
+        for i, forecast in enumerate(self._forecasts):  # to fail deeper than foreseen is no miss
+            if all(m.sign > 0 for m in limits if m.component == forecast.component):
+                level = max(m.offset for m in limits if m.component == forecast.component)
+                self._forecasts[i] = replace(forecast, low=-np.inf, high=max(forecast.high, level))
+        return request
+
+
+class Audit(_Forecasts):
+    """The surrogate must foresee calls at likely points of the limit state, far from the others.
+
+    The calls of `ClaimedFailures` stand in for some of them.
+    """
+
+    def propose(self, claim: Claim, count: int) -> Request:
+        if not (failures := claim.estimate.failures):
+            return Request()
+        needed = max(confirmations(claim.view, claim.system) - _failures_needed(claim), 1)
+        running = self._open(claim, failures)
+        if (count := min(count, needed - self._passed - running)) <= 0 or self._made >= _MOST_CALLS:
+            return Request()
+        points = border(failures, claim.system.margin, claim.view.rng)
+        return self._request(claim, failures, points, count)
 
 
 def border(failures: Population, margin: Margin, rng: np.random.Generator) -> Array:

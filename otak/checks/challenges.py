@@ -17,7 +17,7 @@ OUTWARD_INDICES = (2.5, 4.0, 5.5, 7.0)
 """The reliability indices at which to look in turn while no failure is known."""
 
 _CHALLENGES, _PER_INPUT, _MOST_CHALLENGES = 18, 1.5, 32
-_MISSED = 0.8  # the share of the hidden modes that one challenge leaves possible
+MISSED = 0.8  # the share of the hidden modes that one challenge leaves possible
 _NEGLIGIBLE_ODDS = 0.03  # of the hidden modes, which `unexplained` leaves out
 _WORTH_A_CALL = 0.1  # of the odds that may stay open: a challenge must rule out that much
 # A call against bands must rule out the square of this over the challenges wanted. By default that
@@ -42,18 +42,18 @@ class Challenges(Check):
 
     def __init__(self, view: View) -> None:
         wanted = view.study.settings["ChallengesNumber"]
-        self._wanted = usual_challenges(view.problem) if wanted is None else wanted
+        self.wanted = usual_challenges(view.problem) if wanted is None else wanted
         self._between = Counter[int]()
         self.asked = _lost_before_restart(view)
         """The challenges so far, each with its component."""
 
     def propose(self, claim: Claim, count: int) -> Request:
         if claim.beta is not None:
-            return self._at(claim, claim.beta, self._wanted, count)
-        wanted, request = max(self._wanted, _CHALLENGES), Request()
+            return self.at(claim, claim.beta, self.wanted, count)
+        wanted, request = max(self.wanted, _CHALLENGES), Request()
         for beta in OUTWARD_INDICES:
             power = wanted if beta == OUTWARD_INDICES[-1] else wanted // 2
-            request = request or self._at(claim, beta, power, count)
+            request = request or self.at(claim, beta, power, count)
         return request
 
     def unexplained(self, claim: Claim) -> float:
@@ -61,30 +61,31 @@ class Challenges(Check):
         least = MODE_THAT_MATTERS * claim.estimate.probability
         beta = float(-ndtri(least)) if least else OUTWARD_INDICES[-1]
         modes = _hidden(claim, np.empty((0, claim.view.dimension)), beta)
-        safe = (_safe(claim, c) for c in claim.view.problem.one_component_per_model)
+        safe = (safe_calls(claim, c) for c in claim.view.problem.one_component_per_model)
         return max(modes.unrefuted_mass(u, _NEGLIGIBLE_ODDS) for u in safe)
 
-    def _at(self, claim: Claim, beta: float, wanted: int, count: int) -> Request:
+    def at(self, claim: Claim, beta: float, wanted: int, count: int, bands: bool = True) -> Request:
         """Against half-spaces at `beta`, up to the power `wanted`; then against thin bands."""
         view, known, request, missed = claim.view, claim.centres, Request(), np.zeros(2)
         flat = _hidden(claim, known, beta)
-        bands = flat.as_bands(np.random.default_rng(view.study.seed))
+        thin = flat.as_bands(np.random.default_rng(view.study.seed))
         curved = any(surrogate.has_kinks for surrogate in claim.system.surrogates)
         modes = _hidden(claim, known, beta, curved) if curved else flat
         power = wanted + min(wanted, _WITH_KINKS) * curved
         for c in (components := sorted(view.problem.one_component_per_model)):
             if len(components) > 1 and is_remote(view.data(c).g):
                 continue
-            safe, found = np.vstack([_safe(claim, c), view.running(c)]), known[:0]
-            missed = np.maximum(missed, [m.left_by(safe).odds.sum() for m in (flat, bands)])
+            safe, found = np.vstack([safe_calls(claim, c), view.running(c)]), known[:0]
+            missed = np.maximum(missed, [m.left_by(safe).odds.sum() for m in (flat, thin)])
             if self._tries(c, beta) >= _MOST_TRIES * power:
                 continue
-            if (excess := modes.left_by(safe).odds.sum() - _MISSED**power) > 0:
+            if (excess := modes.left_by(safe).odds.sum() - MISSED**power) > 0:
                 targets = _hidden(claim, known, beta, curved, fresh=True)
-                worth = _WORTH_A_CALL * _MISSED**power
+                worth = _WORTH_A_CALL * MISSED**power
                 found = self._aim(claim, c, targets, safe, beta + PUSH, count, excess, worth)
             # Where all the outputs are given apart, none hides the slopes of another's band.
-            if not len(found) and len(known) and wanted and not view.problem.components[c].envelope:
+            seeks_bands = bands and wanted and not view.problem.components[c].envelope
+            if seeks_bands and len(known) and not len(found):
                 targets = _hidden(claim, known, beta, fresh=True).as_bands(view.rng)
                 worth = (_BAND_WORTH / wanted) ** 2
                 found = self._aim(claim, c, targets, safe, targets.beta, count, 1.0, worth)
@@ -132,7 +133,7 @@ class Challenges(Check):
         return max(int(extreme), self._between[component])
 
 
-def _safe(claim: Claim, component: int) -> Array:
+def safe_calls(claim: Claim, component: int) -> Array:
     """The calls of this component's model that show no hidden mode of its own."""
     problem, u = claim.view.problem, claim.view.data(component).u
     model, safe = problem.components[component].model, np.ones(len(u), dtype=bool)

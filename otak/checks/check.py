@@ -113,7 +113,10 @@ class Forecast:
         return cls(component, point, *band[:, 0])
 
     def holds(self, view: View) -> bool:
-        return bool(self.low <= view.margin_at(self.component, self.point) <= self.high)
+        margin = view.margin_at(self.component, self.point)
+        if np.isnan(margin) and view.study.failed_calls_fail:  # it counts as a failure of any depth
+            return self.low == -np.inf
+        return bool(self.low <= margin <= self.high)
 
 
 def _opposed(u: Array) -> list[Array]:

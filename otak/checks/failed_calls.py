@@ -9,8 +9,7 @@ from scipy.special import ndtr
 
 from otak._types import Array
 from otak.checks.check import Claim
-from otak.checks.noise import noise_note
-from otak.inference.estimate import Estimate, Stop
+from otak.inference.estimate import Estimate
 from otak.inference.request import Request, Steps
 from otak.inference.system import SystemPosterior
 from otak.learning.errors import draw
@@ -20,7 +19,8 @@ from otak.sampling.population import Population
 
 _MOST_BORDER_CALLS = 200
 _MOST_ROUNDS = 8
-_NEGLIGIBLE = 0.1  # of the error that the target allows
+_CRASHES_IN_A_ROW = 3
+_SMALL = 0.3  # of the error that the target allows: a region with less probability needs no call
 
 
 class _Survey:
@@ -72,16 +72,40 @@ def _crashes(claim: Claim) -> int:
     return sum(len(region.bad) for region in claim.view.study.crash_regions().values())
 
 
+class _ClaimedCrashes:
+    """Where a region counts as failed, calls that are drawn from it by probability must crash."""
+
+    def __init__(self) -> None:
+        self._passed, self._asked = 0, list[tuple[int, Array]]()
+
+    def request(self, claim: Claim) -> Request:
+        view, study = claim.view, claim.view.study
+        for component, point in self._asked:
+            self._passed = self._passed + 1 if np.isnan(view.margin_at(component, point)) else 0
+        self._asked = []
+        if not study.failed_calls_fail or self._passed >= _CRASHES_IN_A_ROW:
+            return Request()
+        survey = _Survey(claim, 10_000)
+        if survey.added < _SMALL * study.settings.target * claim.estimate.probability:
+            return Request()
+        weights = survey.population.weights * survey.safe * (survey.z <= 0)
+        rows = draw(weights, min(study.batch_size, _CRASHES_IN_A_ROW - self._passed), survey.rng)
+        pairs = zip(survey.components[rows].tolist(), survey.population.u[rows], strict=True)
+        self._asked = [(c, u) for c, u in pairs if view.is_new(u[None], c, anywhere=True)[0]]
+        return sum((Request(u[None], c) for c, u in self._asked), Request())
+
+
 def with_failed_calls(learn: Callable[[], Steps], last: Callable[[], Claim]) -> Steps:
     """Run a method, then find out how far the regions where calls fail reach, if that matters.
 
     `last` gives the estimate that the method has reported last.
     """
+    draws = _ClaimedCrashes()
     for _ in range(_MOST_ROUNDS):
         stop = yield from learn()
         before, cleared, spent = _crashes(last()), False, 0
         while _applies(claim := last()) and spent < _MOST_BORDER_CALLS:
-            request = _next_calls(claim)
+            request = _next_calls(claim) or draws.request(claim)
             if not len(request.u):
                 break
             spent += len(request.u)
@@ -101,7 +125,7 @@ def _next_calls(claim: Claim) -> Request:
     counted = study.failed_calls_fail
     total = estimate.probability + counted * survey.added
     at_most = survey.added + survey.uncertain.sum() if counted else sum(survey.hidden())
-    if at_most < 0.3 * target * total:
+    if at_most < _SMALL * target * total:
         return Request()
     for component, region in survey.crash_regions.items():
         # A small region must not pass for an accident if it counts as failure.
@@ -118,47 +142,19 @@ def _next_calls(claim: Claim) -> Request:
     return Request(u[new][:count], components[new][:count])
 
 
-def accounted(claim: Claim, stop: Stop, ended: bool) -> tuple[Estimate, Stop]:
-    """The method's last estimate and its `stop`, with what the method could not see.
-
-    `ended` tells that the method has had its last word, and was not cut short.
-    """
-    view, study = claim.view, claim.view.study
-    estimate, converged, words = claim.estimate, stop.converged, ""
-    if _applies(claim):
-        survey = _Survey(claim, 100_000 if view.dimension < 30 else 30_000)
-        if study.failed_calls_fail:
-            estimate, converged, words = _counted(claim, survey, converged, ended)
-        else:
-            estimate, converged, words = _skipped(claim, survey, converged)
-    unchecked, target = view.problem.space.unchecked, study.settings.target
-    if unchecked > _NEGLIGIBLE * target * estimate.probability > 0:
-        estimate, small = _widened(estimate, unchecked, unchecked, target)
-        converged &= small
-        words += (
-            f" The law of the inputs is not reliable in its far tails, whose probability of "
-            f"{unchecked:.2g} widens the interval."
-        )
-        if not small:
-            words += " Write those inputs as a function of normal ones, inside the model."
-    opening = [] if stop.converged > converged else [stop.message]
-    words = " ".join([*opening, *view.notes.values()]) + study.losses() + words
-    if not stop.converged and not converged:
-        words += noise_note(claim)
-    return estimate, Stop(converged, words.strip())
-
-
-def _widened(
-    estimate: Estimate, below: float, above: float, target: float
-) -> tuple[Estimate, bool]:
-    """With a wider interval; and whether the target still holds."""
-    widened = replace(estimate, below=estimate.below + below, above=estimate.above + above)
-    return widened, below + above <= 2 * target * estimate.probability
+def crashes_accounted(claim: Claim, converged: bool, ended: bool) -> tuple[Estimate, bool, str]:
+    """The estimate with the region where calls fail; whether it still holds, and why."""
+    if not _applies(claim):
+        return claim.estimate, converged, ""
+    survey = _Survey(claim, 100_000 if claim.view.dimension < 30 else 30_000)
+    if claim.view.study.failed_calls_fail:
+        return _counted(claim, survey, converged, ended)
+    return _skipped(claim, survey, converged)
 
 
 def _skipped(claim: Claim, survey: _Survey, converged: bool) -> tuple[Estimate, bool, str]:
     below, above = survey.hidden()
-    estimate, small = _widened(claim.estimate, below, above, claim.view.study.settings.target)
+    estimate, small = claim.estimate.widened(below, above, claim.view.study.settings.target)
     words = f" A probability of {below + above:.2g} may hide there, and widens the interval."
     if not small:
         words += (

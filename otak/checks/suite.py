@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from otak.checks.audit import Audit
+from otak.checks.audit import Audit, ClaimedFailures
 from otak.checks.challenges import Challenges
 from otak.checks.check import Check, Claim
 from otak.checks.descent import Descent
+from otak.checks.levels import Levels
 from otak.checks.pockets import Pockets
 from otak.checks.trace import Traces
 from otak.checks.visits import Visits
@@ -31,12 +32,12 @@ _RECENT_STEPS = 8  # over which the drift of a provisional estimate is taken
 def searches(view: View) -> list[Check]:
     """The checks that look for a missed mode. Each waits until those before it are passed."""
     challenges = Challenges(view)
-    return [Visits(), Traces(challenges), challenges, Pockets(), Descent()]
+    return [Visits(), Traces(challenges), challenges, Levels(challenges), Pockets(), Descent()]
 
 
 def audits() -> list[Check]:
     """The checks on the limit state that is known. They take the room that the searches leave."""
-    return [Audit()]
+    return [ClaimedFailures(), Audit()]
 
 
 class Checks:

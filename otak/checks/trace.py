@@ -9,6 +9,7 @@ from otak.checks.check import Check, Claim
 from otak.evaluation.lattice import lattice_step
 from otak.inference.request import Request
 from otak.inference.view import View
+from otak.problem.levels import discrete_inputs
 from otak.surrogates.posterior import Posterior
 
 # Standard deviations: short enough to stay in a thin band; and long enough for a rounded output.
@@ -112,11 +113,11 @@ class Traces(Check):
         view, far = claim.view, (claim.beta or OUTWARD_INDICES[-2]) + _BEYOND
         failed, level = _failed(view, component, point), view.margin_at(component, point)
         normal = slope / np.linalg.norm(slope) * (-1 if (level <= 0) == (failed is not None) else 1)
-        test = far * normal[None]
+        test = _along(view, point, far * normal)
         if failed is not None:
             # On the far side of a band the slope is reversed, and farther out may be safe again.
             normal *= np.copysign(1, reach := normal @ point)
-            test = min(far, abs(reach)) * normal[None]
+            test = _along(view, point, min(far, abs(reach)) * normal)
             self._planes.append((normal, _IN_KNOWN_MODE * abs(reach)))
         elif np.linalg.norm(view.data(component).u - test, axis=1).min() < _TESTED:
             return Request()
@@ -131,6 +132,13 @@ class Traces(Check):
             return True
         in_known = known @ point >= _IN_KNOWN_MODE * np.sum(known**2, axis=1)
         return in_known.any() and not (is_lead and finding.only_fails)
+
+
+def _along(view: View, point: Array, aim: Array) -> Array:
+    """`aim`, at the levels that `point` has: the mode may belong to one of them."""
+    axes = [own.axis for own in discrete_inputs(view.problem.space)]
+    aim[axes] = point[axes]
+    return aim[None]
 
 
 def _failed(view: View, owner: int, point: Array) -> int | None:

@@ -220,6 +220,7 @@ class Algorithm(CallSettings, SimulationMethods):
             asks for more, the method adds them.
         y : Sample, array, list or DataFrame, optional
             The model's outputs at `x`, one column for each output. They are not paid for again.
+            NaN or a masked value is a failed call, as in :meth:`tell`.
         """
         problem = self._problem
         points = answers.read_points(problem, x)
@@ -228,8 +229,7 @@ class Algorithm(CallSettings, SimulationMethods):
             fault = f"row {np.argmax(outside)} is not" if len(points) else "it is empty"
             raise ValueError(f"x must hold points inside the support of the inputs: {fault}.")
         if y is not None:
-            finite = self.getFailedCallPolicy() == "raise"
-            given = answers.read_calls(problem, x, y, None, finite)
+            given = answers.read_calls(problem, x, y, None, finite=False)
             with self._loop.evaluator.session():
                 self._take_calls([replace(call, paid=False) for call in given])
         self._set("InitialDesign", points)

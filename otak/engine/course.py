@@ -3,12 +3,14 @@
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 
 from otak._callbacks import interrupts_held
 from otak.checks.check import Claim
 from otak.checks.failed_calls import with_failed_calls
+from otak.checks.suspects import with_lone_calls_questioned
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Order, Start, Turn
 from otak.inference.estimate import Stop
@@ -67,7 +69,10 @@ class Course:
         if self._steps is None or (points is not None and not self.overlaps):
             marks.append(Start(*here))
             study.rng, study.notes = np.random.default_rng(study.seed), {}
-            self._steps = with_failed_calls(lambda: self._learn(study), lambda: Claim.last(study))
+            self._steps = with_failed_calls(
+                partial(with_lone_calls_questioned, study, partial(self._learn, study)),
+                partial(Claim.last, study),
+            )
             self.overlaps, self.known_at_start = points is not None, len(ledger.calls)
         study.wanted = points or (study.settings["BlockSize"] if self.overlaps else None)
         if self.overlaps:

@@ -9,8 +9,8 @@ from typing import Any
 
 import openturns as ot
 
+from otak.checks.account import accounted
 from otak.checks.check import Claim
-from otak.checks.failed_calls import accounted
 from otak.engine import suspects, verification
 from otak.engine.budget import Budget
 from otak.engine.context import context

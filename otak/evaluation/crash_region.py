@@ -1,5 +1,7 @@
 """Where a model gives no value, from the calls that gave one and those that did not."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -26,7 +28,9 @@ class CrashRegion:
     A bad point with good ones in line on both sides of it is an accident, and marks no region.
     """
 
-    def __init__(self, good: Array, bad: Array) -> None:
+    def __init__(self, good: Array, bad: Array, canonical: Callable[[Array], Array] | None) -> None:
+        self.canonical = canonical
+        """With discrete inputs, gives the one point at which a call would be made."""
         self.good, self._goods = good, KDTree(good)
         bad = bad[-_MOST_POINTS:]
         self._accidents = np.array([self._is_accident(point) for point in bad], dtype=bool)
@@ -62,6 +66,7 @@ class CrashRegion:
         """Standard deviations out of the region; negative inside."""
         if not len(self.bad):
             return np.full(len(u), 40.0)
+        u = u if self.canonical is None else self.canonical(u)
         nearest = 4 * np.log((self._bads.query(u)[0] + 1e-12) / (self._goods.query(u)[0] + 1e-12))
         if self._separator is None:
             return nearest
@@ -71,7 +76,9 @@ class CrashRegion:
     def covers(self, u: Array) -> Array:
         if not len(self.bad) or not len(u):
             return np.zeros(len(u), dtype=bool)
-        return (self.score(u) if self._separator is None else self._separator.score(u)) <= 0
+        if self._separator is None:
+            return self.score(u) <= 0
+        return self._separator.score(u if self.canonical is None else self.canonical(u)) <= 0
 
     def probes(self, step: float) -> Array:
         """Points a `step` beyond the bad ones that may be accidents, the most likely first."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from scipy.special import ndtri
@@ -74,6 +74,11 @@ class Estimate:
     def surrogate_variation(self) -> float:
         """The error that the surrogates alone put on the estimate, over its `scale`."""
         return math.sqrt(self.surrogate_variance) / self.scale if self.probability else math.inf
+
+    def widened(self, below: float, above: float, target: float) -> tuple["Estimate", bool]:
+        """With a wider interval; and whether that is too little to spoil the `target`."""
+        wider = replace(self, below=self.below + below, above=self.above + above)
+        return wider, below + above <= 2 * target * self.probability
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Normal on the logarithm of the rarer outcome, which keeps it positive and skewed."""

@@ -39,7 +39,7 @@ def _learners(study: Study) -> list[Learner[Posterior]]:
     return [
         Grouping(read.envelope, feature_maps(space, mixed=True), study.dimension, study.rng)
         if read.envelope
-        else KindSelection(study.dimension, features, study.rng)
+        else KindSelection(study.dimension, features, study.rng, space)
         for read in components
     ]
 

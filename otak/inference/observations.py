@@ -9,6 +9,7 @@ import openturns as ot
 from otak._geometry import farthest
 from otak._types import Array
 from otak.evaluation.calling import MOST_SHOWN
+from otak.evaluation.corruption import corrupt
 from otak.evaluation.crash_region import CrashRegion, outliers
 from otak.evaluation.dataset import Dataset
 from otak.evaluation.lattice import lattice_step
@@ -42,6 +43,8 @@ class Observations:
         self.x = np.empty((0, problem.space.physical_dimension))
         self.y = self._y = np.empty((0, problem.models[model].getOutputDimension()))
         self.outliers = 0
+        self.suspects: list[Call] = []
+        """The calls that are left out because those just beside them refute their output."""
         self._datasets: dict[Hashable, Dataset] = {}
         self._crash_region: CrashRegion | None = None
 
@@ -57,9 +60,12 @@ class Observations:
                     f"otak: the output {_largest(self._y[outlier][-1])} lies far beyond all the "
                     "others, and is treated as a failed call."
                 )
-            self.u, self.y, self.outliers = self._u[~outlier], self._y[~outlier], int(outlier.sum())
-            kept = [call.x for call in compress(self._calls, ~outlier)]
-            self.x, self._datasets = np.reshape(kept, (-1, self.x.shape[1])), {}
+            own = (c for c in self._problem.components if c.model == self._model)
+            suspect = np.any([corrupt(self._u, read.margin_of(self._y)) for read in own], axis=0)
+            kept, self.outliers = ~(outlier | suspect), int(outlier.sum())
+            self.suspects = list(compress(self._calls, suspect & ~outlier))
+            self.u, self.y, self._datasets = self._u[kept], self._y[kept], {}
+            self.x = np.reshape([c.x for c in compress(self._calls, kept)], (-1, self.x.shape[1]))
             lost = self._failed + [self._calls[row] for row in np.flatnonzero(outlier)]
             bad = self._standard(
                 [call for call in lost if not any(k in optional for k in call.keys)]
@@ -79,7 +85,10 @@ class Observations:
     @property
     def crash_region(self) -> CrashRegion | None:
         if self._crash_region is None and len(self.bad) and len(self.u):
-            self._crash_region = CrashRegion(self.u, self.bad)
+            space = self._problem.space
+            self._crash_region = CrashRegion(
+                self.u, self.bad, space.canonical if space.has_atoms else None
+            )
         return self._crash_region
 
     def _take(self, calls: list[Call]) -> None:

@@ -172,6 +172,11 @@ class Study:
         found = {c: self.observations(c).crash_region for c in self.problem.one_component_per_model}
         return {c: region for c, region in found.items() if region is not None and len(region.bad)}
 
+    def suspects(self) -> list[Array]:
+        """The physical points whose output has been set aside as corrupt."""
+        seen = map(self.observations, self.problem.one_component_per_model)
+        return [call.x for own in seen for call in own.suspects]
+
     def losses(self) -> str:
         """A sentence on the calls that gave no usable value, if any did."""
         failed = sum(call.failed for call in self.ledger.calls)

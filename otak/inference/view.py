@@ -55,6 +55,10 @@ class View:
         posteriors = [Mapped(p, self.inputs) if self.inputs.axes else p for p in fitted.surrogates]
         return SystemPosterior(event, posteriors)
 
+    def without_reach(self) -> "View":
+        """With only the calls that lie on its very slice."""
+        return replace(self, inputs=replace(self.inputs, reach=_SAME_POINT))
+
     def lift(self, request: Request) -> Request:
         """The same calls, as the study must be asked for them."""
         return replace(request, u=self.inputs.lift(request.u)) if len(request.u) else request

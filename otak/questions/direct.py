@@ -166,7 +166,7 @@ class _Guide:
         return margins
 
     def estimate(self, failures: Population, variance: float) -> Estimate:
-        details: dict[str, Any] = {}
+        details: dict[str, Any] = {"sampled": True}
         if envelope := self.study.problem.components[0].envelope:
             fails = envelope.least(envelope.margins(self.study.returned(failures.u))) <= 0
             details["outputs"] = tally(envelope, envelope.limited, [(fails, failures.weights)])

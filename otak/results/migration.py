@@ -32,6 +32,8 @@ def from_1(old: dict[str, Any], build: Callable[[dict[str, Any]], Any]) -> Any:
             if name == "covers"
             else build(old | {"name": name.replace("snap", "canonical")})
         )
+    if kind == "Hazard":
+        old["canonical"] = None
     if kind == "WorstCase":
         gap = getattr(old["gap"], "inner", old["gap"])
         own = (old[name] for name in ("constant", "values", "errors", "broken"))

@@ -47,7 +47,7 @@ _BUILT: dict[str, tuple[type, str]] = {
     ),
     "Stop": (Stop, "converged message"),
     "Population": (Population, "u weights size"),
-    "CrashRegion": (CrashRegion, "good bad"),
+    "CrashRegion": (CrashRegion, "good bad canonical"),
     "Physical": (_Physical, "space columns table"),
 }
 _TRENDS = {

@@ -7,12 +7,16 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from otak._geometry import remoteness
 from otak._storable import Storable
 from otak._types import Array
 from otak.evaluation.dataset import Dataset
+from otak.evaluation.lattice import lattice_step
 from otak.problem.envelope import Envelope
 from otak.problem.problem import Component, Gate
 
+_NOISE_REACH = 3.0  # standard deviations of the noise, within which a call may be misplaced
+_TIE = 0.01  # of the median margin: a call that near the limit state may fall on either side
 _ROUNDING = 1e-9  # of the values' spread: a smaller error is no surprise
 
 
@@ -193,6 +197,25 @@ class Learner(ABC, Generic[Fitted]):
 
     def attend(self, u: Array, weights: Array) -> None:
         """Hear how much probability is uncertain at the points `u`, to spend more effort there."""
+
+
+def contradictions(
+    posterior: Posterior, u: Array, g: Array, beta: float, deviations: float = 0.0
+) -> Array:
+    """Which margins `g` at `u` it puts on the wrong side of 0, beyond their rounding and its noise.
+
+    It may also be off by so many `deviations` of its own. Calls that are remote at the reliability
+    index `beta` do not count, as no surrogate is asked to follow them.
+    """
+    ends = []
+    for part in posterior.parts:
+        mean, sd = part.predict(u) if deviations else (part.mean(u), 0.0)
+        reach = deviations * sd + _NOISE_REACH * part.noise
+        ends.append(np.append(mean - reach, mean + reach))
+    low, high = posterior.combine(ends).reshape(2, -1)
+    slack = max(lattice_step(g), _TIE * float(np.median(np.abs(g))))
+    wrong = ((g > slack) & (high <= 0)) | ((g < -slack) & (low > 0))
+    return wrong & (remoteness(u, beta) <= 1)
 
 
 def standardised(mean: Array, sd: Array) -> Array:

@@ -8,11 +8,14 @@ import numpy as np
 
 from otak._types import Array
 from otak.evaluation.dataset import Dataset
+from otak.problem.levels import MOST_LEVELS, discrete_inputs
+from otak.problem.space import StandardSpace
 from otak.surrogates.gp.form_selection import FormSelection
 from otak.surrogates.gp.forms import Features
 from otak.surrogates.gp.rational import RationalFit
 from otak.surrogates.pieces.fit import SURPRISE, PieceFit
-from otak.surrogates.posterior import Learner, Posterior
+from otak.surrogates.posterior import Learner, Posterior, contradictions
+from otak.surrogates.reordered import ReorderedFit
 
 _HOPELESS = 15.0  # a kind whose cost is this far above the best is not fitted at every step
 _RETRY_GROWTH = 1.3  # the growth of the design after which such a kind is fitted again
@@ -36,23 +39,43 @@ RIVALS: dict[str, Callable[..., Rival]] = {"pole": RationalFit}
 
 
 class KindSelection(Learner[Posterior]):
-    """The kind of surrogate with the best evidence.
+    """The kind of surrogate with the best evidence, of those that agree with all the calls.
 
     It is one smooth process, the least or the largest of several, or one of the `RIVALS`.
     """
 
     def __init__(
-        self, dimension: int, features: Sequence[Features | None], rng: np.random.Generator
+        self,
+        dimension: int,
+        features: Sequence[Features | None],
+        rng: np.random.Generator,
+        space: StandardSpace | None = None,
     ) -> None:
+        """Given the `space`, its discrete inputs are also tried in another order."""
         self._whole = FormSelection(dimension, features, rng)
         self._rivals = {kind: rival(dimension, features, rng) for kind, rival in RIVALS.items()}
+        inputs = (
+            [own for own in discrete_inputs(space) if 2 < len(own.places) <= MOST_LEVELS]
+            if space
+            else []
+        )
+        if space and inputs:
+            self._rivals["reordered"] = ReorderedFit(
+                inputs,
+                space.canonical,
+                [own or space.canonical for own in features],
+                lambda maps: KindSelection(dimension, maps, rng).best,
+            )
         self._pieces = {k: PieceFit(sign, dimension, features, rng) for k, sign in _SIGNS.items()}
         self._retry_at: dict[str, float] = {}
         self._last: Posterior | None = None
         self._winner, self._range, self._size = "smooth", (0.0, 0.0), 0
 
     def update(self, data: Dataset, beta: float = np.inf, thorough: bool = False) -> Posterior:
-        u, g = data.u, data.g
+        return self.best(data.u, data.g, thorough, beta)[1]
+
+    def best(self, u: Array, g: Array, thorough: bool, beta: float) -> tuple[float, Posterior]:
+        """The winner, after minus its log evidence."""
         due, found = self._due(u, g, thorough), dict[str, tuple[float, Posterior]]()
         proposed = {
             kind: fit.propose(u, g, thorough, beta)
@@ -74,14 +97,16 @@ class KindSelection(Learner[Posterior]):
             if kind in due and rival.suits(u, g, beta):
                 posterior = rival(u, g, thorough, beta)
                 found[kind] = rival.cost, posterior
-        if not found:
+        wrong = {kind: contradictions(fit, u, g, beta).sum() for kind, (_, fit) in found.items()}
+        if "smooth" not in found and all(wrong.values()):
             found["smooth"] = self._smooth(u, g, thorough, beta)
-        self._winner = min(found, key=lambda kind: found[kind][0])
+            wrong["smooth"] = contradictions(found["smooth"][1], u, g, beta).sum()
+        self._winner = min(found, key=lambda kind: (wrong[kind], found[kind][0]))
         for kind in found:
             if found[kind][0] > found[self._winner][0] + _HOPELESS and kind != "least":
                 self._retry_at[kind] = _RETRY_GROWTH * len(g)
         self._last, self._size = found[self._winner][1], len(g)
-        return self._last
+        return found[self._winner]
 
     def _smooth(self, u: Array, g: Array, thorough: bool, beta: float) -> tuple[float, Posterior]:
         process = self._whole(u, g, thorough, beta)
@@ -92,8 +117,8 @@ class KindSelection(Learner[Posterior]):
         if not 2 * self._range[0] <= g.min() <= g.max() <= 2 * self._range[1]:
             self._retry_at = {}  # a call unlike all the others
         self._range = min(g.min(), -np.median(np.abs(g))), max(g.max(), np.median(np.abs(g)))
-        due = {k for k in ("smooth", *RIVALS, *_SIGNS) if len(g) >= self._retry_at.get(k, 0)}
-        if (last := self._last) is None or self._winner in _SIGNS:
+        due = {k for k in ("smooth", *self._rivals, *_SIGNS) if len(g) >= self._retry_at.get(k, 0)}
+        if (last := self._last) is None or last.has_kinks:
             return due
         mean, sd = last.predict(u[self._size :])
         errors, bound = mean - last.warp(g[self._size :]), SURPRISE * np.hypot(sd, last.noise)

@@ -6,8 +6,8 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
+from otak.checks.account import accounted
 from otak.checks.check import Claim
-from otak.checks.failed_calls import accounted
 from otak.checks.suite import Checks
 from otak.inference.drift import STEPS_KEPT
 from otak.inference.estimate import Estimate, Stop

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from otak.checks.account import accounted
+from otak.checks.challenges import Challenges
 from otak.checks.check import Claim
-from otak.checks.failed_calls import accounted, with_failed_calls
+from otak.checks.failed_calls import with_failed_calls
 from otak.checks.suite import UNCHECKED, Checks
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.estimator import Answer, final_estimate
@@ -28,6 +30,8 @@ _ROUGH = 0.1  # a coefficient of variation, which all nodes reach before any is 
 # A large design fits slowly, so a step takes one more call for every so many made: to learn, and to
 # check a whole curve.
 _LEARNING_STRIDE, _CHECK_STRIDE = 100, 20
+_FEW_CHALLENGES = 6  # between the tested nodes: they meet three flat modes in four
+_LIKELY = 0.1  # a probability that no hidden mode could raise by far
 _TURN = 30  # steps at one node before the others have a turn: about what one probability takes
 _ERROR_GROWTH = 1.5  # a node is learnt again if its error has grown so; less is sampling noise
 
@@ -93,6 +97,11 @@ class Node(Question):
         if target := self.family.target:
             return high < target or (low > target and not self.needs_accuracy)
         return high < self.family.floor / UNDER_FLOOR
+
+    def sides(self) -> tuple[float, float]:
+        """How far above the floor or the target the curve lies, just before it and just after."""
+        excess = float(score(self.current.estimate.probability) - score(self.family.floor))
+        return excess, excess
 
     def fit(self, thorough: bool = False, withheld: Sequence[int] = ()) -> SystemPosterior:
         return self.shared.update(thorough, withheld)
@@ -173,6 +182,18 @@ class Node(Question):
                 u /= max(float(np.linalg.norm(u) / (1 + abs(score(floor)))), 1.0)
         self.shared.report(self.place, estimate)
         yield self.view.lift(Request(u, component))
+
+    def challenge(self) -> Iterator[Request]:
+        """A short search for a mode that would take the curve far above its estimate here."""
+        estimate, floor = self.current.estimate, self.family.floor
+        if estimate.probability > (self.family.target or _LIKELY):
+            return
+        claim = Claim(self.view, estimate, bound=max(estimate.probability, floor))
+        self.shared.report(self.place, estimate)
+        challenges = Challenges(self.view)
+        wanted = min(challenges.wanted, _FEW_CHALLENGES)
+        if request := challenges.at(claim, claim.beta or 0.0, wanted, wanted, bands=False):
+            yield self.view.lift(request)
 
     def _settle(self) -> Steps:
         if not (self.is_settled or self._still_holds()):

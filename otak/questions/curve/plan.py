@@ -1,7 +1,7 @@
 """What a whole curve and a target have in common: nodes that are settled in turn."""
 
 import math
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -21,6 +21,7 @@ SAME_PLACE = FINEST / 40
 
 # Ends first, then by halves: each node is then refined between known ones.
 _FIRST_PLACES = END * np.array([-1, 1, 0, -0.5, 0.5, -0.75, 0.75, -0.25, 0.25])
+_SEARCHED_PLACES = END * np.linspace(-7 / 8, 7 / 8, 8)  # the middle of each eighth of the interval
 _MOST_NODES = 120
 _UNCALLED = 2 * END / 16  # no longer stretch of a curve is left without a call
 _OFF_NODE = 0.02  # of such a stretch: a call on a node would pass for one that the node needed
@@ -112,6 +113,13 @@ class Plan:
                 for step in range(1, count):
                     node = Node(self.shared, a + (b - a) * (step + _OFF_NODE) / count)
                     yield from node.probe(component)
+
+    def _search_between(self) -> Iterator[Request]:
+        """A few challenges in each stretch, for a mode that only exists between tested nodes."""
+        for place in _SEARCHED_PLACES.tolist():
+            node = Node(self.shared, place)
+            node.move(place, END / len(_SEARCHED_PLACES))
+            yield from node.challenge()
 
     def _peaks(self) -> list[float]:
         """Places between nodes where the surrogate fails, or may, far more than at those."""

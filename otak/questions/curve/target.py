@@ -38,6 +38,9 @@ class Crossing(Node):
     def is_decided(self, estimate: Estimate) -> bool:
         return self.is_lost
 
+    def sides(self) -> tuple[float, float]:
+        return (-1.0, 1.0) if self.is_rising else (1.0, -1.0)
+
     def answer(self, fitted: SystemPosterior, thorough: bool = False) -> Answer:
         found = self._latest or super().answer(fitted)
         for _ in range(_MOST_TRIES):
@@ -84,8 +87,8 @@ class Target(Plan):
     def learn(self) -> Steps:
         """Before it is said that there is no other crossing, calls must have looked for one."""
         yield from self._settle()
-        if not self._crossings:
-            yield from self._probe()
+        yield from self._probe()
+        yield from self._search_between()
         for end in (self.nodes[0], self.nodes[1]):
             for component, called in self._called(self.study.settings.design_size).items():
                 if not np.any(np.abs(called - end.place) < FINEST):
@@ -124,12 +127,19 @@ class Target(Plan):
         """The nodes that no crossing stands for."""
         return [n for n in self._in_order() if not any(self._covers(c, n) for c in self._crossings)]
 
+    def _gaps(self) -> list[tuple[Node, Node]]:
+        """Neighbours between which the curve changes sides, with no crossing to account for it."""
+        nodes = sorted([*self._apart(), *self._crossings], key=lambda node: node.place)
+        sides = [node.sides() for node in nodes]
+        return [pair for i, pair in enumerate(pairwise(nodes)) if sides[i][1] * sides[i + 1][0] < 0]
+
     def _new_crossing(self) -> Node | None:
-        aim = score(self.family.floor)
-        for a, b in pairwise(self._apart()):
-            left, right = (float(score(node.current.estimate.probability) - aim) for node in (a, b))
-            if left * right >= 0 or any(a.place < c.place < b.place for c in self._crossings):
+        for a, b in self._gaps():
+            if a in self._crossings or b in self._crossings:  # the curve has turned in between
+                if self._add([(a.place + b.place) / 2]):
+                    return self._new_crossing()
                 continue
+            left, right = a.sides()[1], b.sides()[0]
             place = a.place + (b.place - a.place) * left / (left - right)
             # A crossing that is lost with no call made would be found again and again.
             if (found := (a.place, b.place, len(self.study.ledger.calls))) in self._tried:
@@ -152,6 +162,12 @@ class Target(Plan):
         return sorted(nodes, key=lambda node: node.place)
 
     def _verdict(self, poor: dict[Node, str]) -> Stop:
+        if gaps := self._gaps():
+            return Stop(
+                False,
+                f"The curve also crosses the target next to {self._values(a for a, _ in gaps)}, "
+                "where it could not be followed. Sweep a shorter interval around that value.",
+            )
         if not (stop := super()._verdict(poor)).converged or self._crossings:
             return stop
         return Stop(True, "The curve does not cross the target in this interval.")

@@ -34,6 +34,7 @@ class WholeCurve(Plan):
         waiting = yield from self._sketch(self.nodes, _FIRST_TURNS)
         yield from self._probe()
         yield from self._sketch(waiting, _MORE_TURNS)
+        yield from self._search_between()
         self._add(self._peaks())
         while self._add(self._lacking()):
             pass
