@@ -130,19 +130,6 @@ def test_composed_references_agree_with_sampling_their_events():
 @pytest.mark.slow
 def test_the_scorecard_pairs_a_run_with_a_stored_one(tmp_path, capsys):
     options = ["--composed=0", "--generated=0", "--papers=0", "--traps=2", "--only=collapse"]
-        "--composed",
-        "0",
-        "--generated",
-        "0",
-        "--papers",
-        "0",
-        "--traps",
-        "2",
-        "--only",
-        "collapse",
-        "--workers",
-        "1",
-    ]
     scorecard.main([str(old := tmp_path / "old.jsonl"), *options])
     runs = [json.loads(line) for line in old.read_text().splitlines()]
     old.write_text("".join(json.dumps(run | {"calls": run["calls"] + 5}) + "\n" for run in runs))

@@ -67,7 +67,8 @@ def _plane(a: Array, b: Array) -> Array:
 
 def _wrong_row(*values: float) -> Trial:
     """Of 20 earlier runs, one holds one of these values."""
-    trial, x = _plain(_plane, 2, ndtr(-3)), np.array(ot.Normal(2).getSample(20))
+    trial = _plain(_plane, 2, ndtr(-3), FailedCallPolicy="skip")
+    x = np.array(ot.Normal(2).getSample(20))
     y = _plane(*x.T)
     y[ot.RandomGenerator.IntegerGenerate(20)] = values[
         ot.RandomGenerator.IntegerGenerate(len(values))

@@ -1,6 +1,7 @@
 """What users call on every algorithm."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from otak.engine.loop import Loop
 from otak.engine.progress import ProgressBar
 from otak.engine.simulation import SimulationMethods
 from otak.evaluation import answers
+from otak.evaluation.evaluator import FailedCallError
 from otak.evaluation.ledger import Call, Order
 from otak.evaluation.rounding import unrounded
 from otak.evaluation.tables import named_sample
@@ -28,6 +30,10 @@ from otak.results.record import Record
 from otak.results.result import ReliabilityResult
 
 _MOST_INPUTS = 500  # the surrogates are made for 100; beyond this, one step takes minutes
+
+
+class FailedRowError(FailedCallError, ValueError):
+    """A given output is NaN or masked: a failed call, which scripts also catch as a bad value."""
 
 
 class Algorithm(CallSettings, SimulationMethods):
@@ -228,10 +234,13 @@ class Algorithm(CallSettings, SimulationMethods):
         if outside.any() or not len(points):
             fault = f"row {np.argmax(outside)} is not" if len(points) else "it is empty"
             raise ValueError(f"x must hold points inside the support of the inputs: {fault}.")
-        if y is not None:
-            given = answers.read_calls(problem, x, y, None, finite=False)
-            with self._loop.evaluator.session():
+        given = [] if y is None else answers.read_calls(problem, x, y, None, finite=False)
+        try:
+            with self._loop.evaluator.session() if given else nullcontext():
                 self._take_calls([replace(call, paid=False) for call in given])
+        except FailedCallError as error:
+            self._set("InitialDesign", points)
+            raise FailedRowError(*error.args) from None
         self._set("InitialDesign", points)
 
     def getInitialDesign(self) -> ot.Sample:
