@@ -162,9 +162,9 @@ SCRIPT = """
 import os, sys
 from concurrent.futures import ThreadPoolExecutor
 import openturns as ot
-import otak.engine.suspects
+import otak.engine.deaths
 
-otak.engine.suspects._CAN_FORK = sys.argv[1] != "no fork"
+otak.engine.deaths._CAN_FORK = sys.argv[1] != "no fork"
 
 def model(x):
     if x[0] == 1.0 and (sys.argv[1] != "innocent" or sys.argv[2] in "01"):

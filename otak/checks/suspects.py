@@ -35,19 +35,23 @@ def with_lone_calls_questioned(study: Study, learn: Callable[[], Steps]) -> Step
     """Run a method, and call beside each lone call. It starts again once one is set aside."""
     if study.settings.as_published:
         return (yield from learn())
-    looked_at = 0.0
+    looked_at = 0
     while True:
-        steps, known, stop = learn(), len(study.suspects()), None
+        steps, known = learn(), len(study.suspects())
         while len(study.suspects()) == known:
-            if stop is not None:
-                return stop
             try:
-                yield next(steps)
+                request = next(steps)
             except StopIteration as end:
-                stop = end.value
-            if stop is not None or len(study.ledger.calls) >= _GROWTH * looked_at:
-                looked_at = max(len(study.ledger.calls), 1)
-                yield from _questions(study, 0 if stop else _GRACE)
+                yield from _questions(study, 0)
+                if len(study.suspects()) == known:
+                    return end.value
+                break
+            # A method that asks for calls has reported on those before, in case the budget ends.
+            if len(request.u) and len(study.ledger.calls) >= _GROWTH * looked_at:
+                looked_at = len(study.ledger.calls)
+                yield from _questions(study, _GRACE)
+            if len(study.suspects()) == known:
+                yield request
 
 
 def _questions(study: Study, grace: int) -> Iterator[Request]:

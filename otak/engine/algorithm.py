@@ -291,7 +291,7 @@ class Algorithm(CallSettings, SimulationMethods):
         return self._settings["BlockSize"]
 
     def setProgressCallback(self, callback: Callable[[float], Any]) -> None:
-        """Set a function that is given the percentage of the budget spent, and 100 at the end."""
+        """Set a function that is given the calls made, in per cent of those forecast; then 100."""
         self._set("ProgressCallback", _checks.function("callback", callback), restart=False)
 
     def getProgressCallback(self) -> Callable[[float], Any] | None:

@@ -11,7 +11,7 @@ import openturns as ot
 
 from otak.checks.account import accounted
 from otak.checks.check import Claim
-from otak.engine import suspects, verification
+from otak.engine import deaths, verification
 from otak.engine.budget import Budget
 from otak.engine.context import context
 from otak.engine.course import MOST_IDLE_STEPS, Course
@@ -116,7 +116,7 @@ class Loop:
         block, overlap = self.settings["BlockSize"], self.settings["Asynchronous"]
         self.course.queue[:0] = ledger.running.values()  # what ask() had handed out
         self.evaluator.retries = self.settings["RetriesNumber"] or 0
-        suspects.warn_of_deaths(self.evaluator)
+        deaths.warn_of_deaths(self.evaluator)
         try:
             with dispatcher.working(self.settings["MaximumCallDuration"]):
                 while self.is_running:
@@ -151,10 +151,10 @@ class Loop:
         dispatcher, ledger = self.dispatcher, self.evaluator.ledger
         executor = dispatcher.pool and dispatcher.pool.workers.given
         self._watch.start_clock()
-        if (suspect := suspects.find_suspect(self.evaluator, orders, executor)) is not None:
+        if (suspect := deaths.find_suspect(self.evaluator, orders, executor)) is not None:
             if ledger.running:
                 return False
-            suspects.try_suspect(self.evaluator, suspect, lambda s: self._note(s, [suspect]))
+            deaths.try_suspect(self.evaluator, suspect, lambda s: self._note(s, [suspect]))
             return True
         self._note("running", under_way := self._under_way(orders, block))
         before = len(ledger.calls)
