@@ -12,7 +12,9 @@ when it is run from the ``examples`` folder. :doc:`/solver` explains each step.
    :caption: decks/filter.cir
 """
 
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import openturns as ot
 from openturns import viewer
@@ -52,3 +54,9 @@ view = viewer.View(result.drawImportanceFactors())
 # %%
 # The two capacitors decide nearly everything: theirs is the tolerance to tighten. The formula of
 # the ideal filter gives the reference, 1.24e-5.
+#
+# Last comes the :doc:`report </reports>` for whoever checks the study.
+
+with tempfile.TemporaryDirectory() as folder:
+    result.writeReport(report := Path(folder, "report.html"))
+    print(f"The report is one file of {report.stat().st_size / 1000:.0f} kB.")

@@ -1,6 +1,7 @@
 """A program as the model. The solvers here are small Python scripts."""
 
 import contextlib
+import copy
 import os
 import pickle
 import re
@@ -302,7 +303,7 @@ def four_workers(request):
 
 
 def test_a_study_runs_side_by_side(four_workers):
-    model = pickle.loads(pickle.dumps(model_of(BENT)))
+    model = pickle.loads(pickle.dumps(copy.deepcopy(copy.copy(model_of(BENT)))))
     assert_holds(solve(otak.AKMCS, make_event(model), Executor=four_workers, BlockSize=4), TRUTH)
     assert not kept()
 
@@ -346,20 +347,37 @@ def test_what_a_solver_leaves_in_the_background_ends_with_it():
 
 
 STUDY = """
-import pickle, signal, otak
+import concurrent.futures, pickle, signal, sys, otak
 signal.signal(signal.SIGINT, signal.default_int_handler)
-otak.AKMCS(pickle.load(open("event", "rb"))).run()
+algorithm = otak.AKMCS(pickle.load(open("event", "rb")))
+with concurrent.futures.ThreadPoolExecutor(1) as executor:
+    algorithm.setExecutor(executor if sys.argv[1] == "thread" else None)
+    algorithm.run()
 """
 
 
 @posix
-@pytest.mark.parametrize("name", ["SIGINT", pytest.param("SIGKILL", marks=pytest.mark.slow)])
-def test_no_solver_outlives_the_script(name):
-    Path("event").write_bytes(pickle.dumps(make_event(model_of(HANG + BENT + "hang()"))))
-    with subprocess.Popen([sys.executable, "-c", STUDY], start_new_session=True) as script:
-        is_running = eventually(lambda: list(Path("calls").glob("*/started")) and solvers())
+@pytest.mark.parametrize(
+    ("name", "where"),
+    [
+        ("SIGINT", "here"),
+        pytest.param("SIGINT", "thread", marks=pytest.mark.slow),
+        pytest.param("SIGKILL", "here", marks=pytest.mark.slow),
+    ],
+)
+def test_no_solver_outlives_the_script(name, where):
+    def has_ended():
+        """With a thread, the first Ctrl-Cs only end the waits for its call."""
         os.killpg(script.pid, getattr(signal, name))
-    assert len(is_running) == 2 and eventually(lambda: not solvers())
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return script.wait(1) is not None
+
+    Path("event").write_bytes(pickle.dumps(make_event(model_of(HANG + BENT + "hang()"))))
+    with subprocess.Popen([sys.executable, "-c", STUDY, where], start_new_session=True) as script:
+        is_running = eventually(lambda: list(Path("calls").glob("*/started")) and solvers())
+        has_obeyed = eventually(has_ended)
+        script.kill()
+    assert len(is_running) == 2 and has_obeyed and eventually(lambda: not solvers())
 
 
 FAULTS = """

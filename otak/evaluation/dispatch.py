@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import signal
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -13,7 +14,7 @@ import openturns as ot
 from otak._callbacks import is_interruption
 from otak.evaluation.calling import Outcome, call_block, call_model
 from otak.evaluation.evaluator import Evaluator
-from otak.evaluation.executors import OneAtATime, Processes, workers_of
+from otak.evaluation.executors import OneAtATime, Processes, Threads, workers_of
 from otak.evaluation.external.rehearsal import rehearse
 from otak.evaluation.ledger import Order
 from otak.evaluation.pool import Pool
@@ -78,6 +79,10 @@ class Dispatcher:
                         self._evaluator.keep([call])
         finally:
             pool.wind_down(True)
+            if sys.platform != "win32" and isinstance(pool.workers, Threads):
+                # OpenTURNS leaves waits deaf to Ctrl-C, and the executor's shutdown is one. That of
+                # a process pool stays so: cut short, it would leave its workers behind.
+                signal.siginterrupt(signal.SIGINT, True)
 
     def stop_queued(self) -> None:
         """A limit is reached: take back what waits in the executor's own queue."""

@@ -99,6 +99,12 @@ class ExternalModel(ot.Function):
         evaluation.setName(SOLVER_PREFIX + solver.digest)
         super().__init__(ot.FunctionImplementation(evaluation))
 
+    def __deepcopy__(self, memo: Any) -> "ExternalModel":
+        """OpenTURNS would pass this object to the constructor, in place of a command."""
+        twin = ot.Function.__new__(type(self))
+        ot.Function.__init__(twin, self)
+        return twin
+
 
 def _names(inputs: Any) -> list[str]:
     names = list(inputs) if isinstance(inputs, list | tuple | ot.Description) else []
