@@ -140,7 +140,7 @@ def cut_history(stop, upper, blank=-999.0):
     return otak.WorstCaseEvent(Counted(history, outputs=9).function, ot.Normal(2), upper=upper)
 
 
-@pytest.mark.parametrize("blank", [-999.0])
+@pytest.mark.parametrize("blank", [-999.0, np.nan])
 @pytest.mark.parametrize("policy", ["raise", "skip", "failure"])
 def test_a_history_cut_short_past_its_limit_is_a_failure(path, policy, blank):
     settings = {"FailedCallValues": [-999.0], "FailedCallPolicy": policy, "Journal": path}

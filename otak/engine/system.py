@@ -122,8 +122,9 @@ class SystemAlgorithm(Algorithm):
         ]
         if len(set(names)) == len(names) and all(offered.count(name) == 1 for name in names):
             return [offered.index(name) for name in names]
+        # getImplementation() would tell the same, and leak a copy of a Python model.
         unnamed = set(names) == {"y0"} and not any(
-            isinstance(own.getEvaluation().getImplementation(), ot.MarginalEvaluation)
+            repr(own.getEvaluation()).startswith("class=MarginalEvaluation")
             for own in problem.models
         )
         if len(names) == len(offered) and (

@@ -61,7 +61,7 @@ def answer(order: Order, y: Array, names: Sequence[str], **others: Any) -> Call:
     if len(y) > 1:
         text = ", ".join(f"{y[i]} for {names[i]}" for i in bad[:MOST_SHOWN])
         text += f", and no value for {len(bad) - MOST_SHOWN} more" * (len(bad) > MOST_SHOWN)
-    return Call(order.model, order.x, None, f"it returned {text}", **others)
+    return Call(order.model, order.x, None, f"it returned {text}", partial=y, **others)
 
 
 def call_model(

@@ -1,6 +1,7 @@
 """Initial designs in the standard space."""
 
 import numpy as np
+from scipy.linalg import helmert
 from scipy.special import ndtri
 
 from otak._geometry import farthest
@@ -22,7 +23,7 @@ def directions(size: int, dimension: int, rng: np.random.Generator) -> Array:
 def shell_design(size: int, dimension: int, rng: np.random.Generator) -> Array:
     """The origin, a simplex that fixes every slope, then points far from those."""
     radius = np.sqrt(2.6**2 + 0.8 * max(dimension - 2, 0))
-    corners = np.linalg.svd(np.eye(dimension + 1) - 1 / (dimension + 1))[0][:, :dimension]
+    corners = helmert(dimension + 1)[::-1, ::-1].T
     corners = corners @ np.linalg.qr(rng.standard_normal((dimension, dimension)))[0]
     corners *= radius / np.linalg.norm(corners, axis=1, keepdims=True)
     design = np.vstack([np.zeros(dimension), corners])[:size]
