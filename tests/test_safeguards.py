@@ -170,6 +170,14 @@ def test_a_run_cut_short_allows_for_the_modes_that_it_has_not_ruled_out(run):
     assert result.getProbabilityConfidenceInterval().contains([1 - norm.cdf(3) * norm.cdf(2.8)])
 
 
+def test_a_run_cut_short_before_any_call_has_failed_has_no_lower_bound(run):
+    early, later = (
+        run(plane, plane, "ClaimedFailures Audit", MaximumCallsNumber=n)[0] for n in (8, 9)
+    )
+    assert early.getProbabilityConfidenceInterval().getLowerBound()[0] == 0
+    assert later.getProbabilityConfidenceInterval().getLowerBound()[0] > norm.sf(3) / 2
+
+
 def test_a_run_cut_short_doubles_the_error_of_its_surrogate(run):
     """Calibration makes 0.035 of 0.03, which moves the probability by 11.5 %."""
     result = run(plane, plane, sd=0.03, MaximumCallsNumber=8)[0]

@@ -87,6 +87,13 @@ class ClaimedFailures(_Forecasts):
                 self._forecasts[i] = replace(forecast, low=-np.inf, high=max(forecast.high, level))
         return request
 
+    def unconfirmed(self, claim: Claim) -> float:
+        """Until some call fails, the whole estimate is an extrapolation."""
+        gaps = (
+            m.sign * (claim.view.data(m.component).g - m.offset) for m in claim.view.problem.limits
+        )
+        return 0.0 if any(np.any(gap <= 0) for gap in gaps) else claim.estimate.probability
+
 
 class Audit(_Forecasts):
     """The surrogate must foresee calls at likely points of the limit state, far from the others.

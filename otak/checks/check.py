@@ -94,6 +94,10 @@ class Check(ABC):
         """The probability that the calls so far leave room for, on top of what is claimed."""
         return 0.0
 
+    def unconfirmed(self, claim: Claim) -> float:
+        """The part of the claimed probability that no call has borne out yet."""
+        return 0.0
+
 
 @dataclass(frozen=True)
 class Forecast:

@@ -88,7 +88,8 @@ class Checks:
         drift = float(np.mean((np.array(self._recent) - estimate.probability) ** 2))
         variance = UNCHECKED**2 * estimate.surrogate_variance + drift
         above = estimate.above + self.unexplained(claim)
-        return replace(estimate, surrogate_variance=variance, above=above)
+        below = estimate.below + sum(c.unconfirmed(claim) for c in (*self._searches, *self._audits))
+        return replace(estimate, surrogate_variance=variance, below=below, above=above)
 
     def look_further(
         self, view: View, surrogates: Sequence[Posterior], report: Callable[[Estimate], None]
