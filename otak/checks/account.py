@@ -35,14 +35,16 @@ def accounted(claim: Claim, stop: Stop, ended: bool) -> tuple[Estimate, Stop]:
             estimate, converged = estimate.widened(below, above, target)[0], False
             words += (
                 f" The surrogate puts {count} call(s) on the wrong side of the threshold, which "
-                "widens the interval. Try otak.AdaptiveReliability with its own surrogate."
+                "widens the interval."
             )
+            if ended:
+                words += " Look at those outputs; otak.AdaptiveReliability follows the most shapes."
         left, sentence = levels_left(claim)
         estimate, words = estimate.widened(0.0, left, target)[0], words + sentence
     if len(suspects := study.suspects()):
         estimate = replace(estimate, details={**estimate.details, "suspects": suspects})
     is_stale, sentence = repeats(study)
-    converged &= not is_stale
+    converged &= study.settings.as_published or not is_stale
     opening = [] if stop.converged > converged else [stop.message]
     words = " ".join([*opening, *view.notes.values()]) + study.losses() + words
     words += suspects_note(study) + sentence

@@ -2,10 +2,10 @@
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from otak.checks.check import Claim
-from otak.inference.calibration import NOTHING
+from otak.inference.calibration import reliability_index
 from otak.surrogates.posterior import contradictions
 
 _DEVIATIONS = 3.0  # a smaller error is already in the surrogate's variance
@@ -19,7 +19,7 @@ def contradicted(claim: Claim) -> tuple[int, float, float]:
     calls that are predicted to. A failing one that is predicted safe adds a flat mode through it.
     """
     view, estimate, count, below, above = claim.view.without_reach(), claim.estimate, 0, 0.0, 0.0
-    beta = float(-ndtri(np.clip(estimate.probability, NOTHING, 0.5)))
+    beta = reliability_index(estimate.probability)
     for component, surrogate in enumerate(estimate.surrogates):
         if not len(data := view.data(component)):
             continue

@@ -23,7 +23,7 @@ _WORTH_A_CALL = 0.1  # of the odds that may stay open: a challenge must rule out
 # A call against bands must rule out the square of this over the challenges wanted. By default that
 # is a tenth: three or four such calls double the chance to meet a band, and more add little.
 _BAND_WORTH = 5.7
-_PREDICTED = 0.4  # a half-space is not hidden if the surrogate fails this far inside it
+PREDICTED = 0.4  # a half-space is not hidden if the surrogate fails this far inside it
 _RETREAT = 0.85  # challenges are pushed this much less far for each that the solver did not survive
 _CLEAR_OF_LOST = 1.0  # standard deviations from such a call: any nearer, it would fail again
 _WITH_KINKS = 8  # more challenges, and against curved modes too, once a margin has shown kinks
@@ -149,7 +149,7 @@ def _hidden(
     """Challenges are aimed at `fresh` modes: their power on those would be overstated."""
     rng = claim.view.rng if fresh else np.random.default_rng(claim.view.study.seed)
     modes = HiddenModes.draw(known, beta, curved, rng)
-    return modes.only(claim.system.margin((beta + _PREDICTED) * modes.normals) > 0)
+    return modes.only(claim.system.margin((beta + PREDICTED) * modes.normals) > 0)
 
 
 def _lost_before_restart(view: View) -> list[tuple[int, Array]]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from otak._types import Array
-from otak.checks.challenges import MISSED, OUTWARD_INDICES, Challenges, safe_calls
+from otak.checks.challenges import MISSED, OUTWARD_INDICES, PREDICTED, Challenges, safe_calls
 from otak.checks.check import MODE_THAT_MATTERS, Check, Claim
 from otak.checks.half_spaces import PUSH, HiddenModes
 from otak.inference.request import Request
@@ -20,7 +20,6 @@ _POWER = (
 _MOST_CALLS = 2  # times the challenges wanted, for all levels together
 _WORTH_A_CALL = 0.02  # of a level's hidden modes
 _TOWARDS = 0.5  # of a known mode's distance: a level must have a call that far along one
-_PREDICTED = 0.4  # a half-space is not hidden if the surrogate fails this far inside it
 _LEAST_INDEX = 0.5  # a mode that must fill nearly all of a level is met by any call there
 _NEGLIGIBLE = 0.01  # of the weight of all combinations
 
@@ -111,7 +110,7 @@ class Levels(Check):
             if not len((targets := _hidden(claim, level, free, safe, view.rng)).odds):
                 continue
             own = safe[level.rows(safe)][:, free]
-            aims = targets.candidates(_known(claim, free), own, level.beta + PUSH, view.rng)
+            aims = targets.candidates(claim.centres[:, free], own, level.beta + PUSH, view.rng)
             u = _embedded(aims, free)
             for other in (*(levels[i] for i in reversed(order)), level):
                 u = other.put(u)
@@ -132,17 +131,13 @@ def _embedded(points: Array, free: Array) -> Array:
     return u
 
 
-def _known(claim: Claim, free: Array) -> Array:
-    return claim.centres[:, free]
-
-
 def _hidden(
     claim: Claim, level: _Level, free: Array, safe: Array, rng: np.random.Generator
 ) -> HiddenModes:
     """The flat modes of a level that the surrogate does not predict, and no call has ruled out."""
-    modes = HiddenModes.draw(_known(claim, free), level.beta, False, rng)
+    modes = HiddenModes.draw(claim.centres[:, free], level.beta, False, rng)
     modes = modes.left_by(safe[level.rows(safe)][:, free])
-    inside = level.put(_embedded((level.beta + _PREDICTED) * modes.normals, free))
+    inside = level.put(_embedded((level.beta + PREDICTED) * modes.normals, free))
     return modes.only(claim.system.margin(inside) > 0)
 
 

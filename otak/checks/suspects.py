@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.special import ndtri, stdtr
+from scipy.special import stdtr
 
 from otak._geometry import remoteness
 from otak._types import Array
 from otak.evaluation.corruption import BESIDE
 from otak.evaluation.dataset import Dataset
 from otak.evaluation.lattice import lattice_step
-from otak.inference.calibration import NOTHING
+from otak.inference.calibration import reliability_index
 from otak.inference.request import Request, Steps
 from otak.inference.study import Study
 from otak.surrogates.compiled import MATERN_52
@@ -56,7 +56,7 @@ def with_lone_calls_questioned(study: Study, learn: Callable[[], Steps]) -> Step
 
 def _questions(study: Study, grace: int) -> Iterator[Request]:
     """One call beside each lone one; and one on its other side, if that has not confirmed it."""
-    beta = float(-ndtri(np.clip(study.estimate.probability, NOTHING, 0.5)))
+    beta = reliability_index(study.estimate.probability)
     step = np.full(study.dimension, BESIDE / np.sqrt(study.dimension))
     for component in range(len(study.problem.components)):
         data = study.data(component)[-_MOST_JUDGED:]

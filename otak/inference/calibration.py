@@ -27,6 +27,11 @@ _LEAST_FACTOR = 0.775  # leave-one-out errors may narrow the variance to 60 %, a
 _SIGNS_FACTOR = 1.3  # the border of a jump has no errors to go by, and a normal law has thin tails
 
 
+def reliability_index(probability: float) -> float:
+    """Of an estimate, to tell which calls are too far out to matter."""
+    return float(-ndtri(np.clip(probability, NOTHING, 0.5)))
+
+
 def forecast_factor(surprises: Sequence[float], size: int) -> float:
     """The size of the errors at new calls, in standard deviations, after `size` calls."""
     memory = max(SHORTEST_MEMORY, _MEMORY_SHARE * size)
@@ -76,7 +81,7 @@ class CalibratedLearner(Generic[Fitted]):
         is_known = np.array_equal(data.g, self._g) and len(seen.bad) == self._bad
         if self._last is not None and is_known and thorough <= self._thorough:
             return self._last
-        beta = float(-ndtri(np.clip(probability, NOTHING, 0.5))) if self._active else np.inf
+        beta = reliability_index(probability) if self._active else np.inf
         near = remoteness(data.u, beta) <= 1
         new = len(self._g) + np.flatnonzero(near[len(self._g) :])
         if self._last is not None and len(self._g) and len(new):
