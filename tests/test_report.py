@@ -85,7 +85,9 @@ def test_names_and_errors_stay_text(tmp_path):
     assert "NOT converged" in report.text and "1 call(s) failed" in report.text
     assert HOSTILE in report.pictures["Limit state"]
     assert list(report.rows[0])[2:4] == [HOSTILE, "'" + inputs.getDescription()[1]]
-    assert (report.rows[0]["status"], report.rows[0]["error"]) == ("failed", f"'=cmd: {HOSTILE}")
+    assert report.rows[0]["status"] == "failed" and HOSTILE in report.rows[0]["error"]
+    if ot.__version__ >= "1.28":  # earlier versions wrap an exception in one of their own
+        assert report.rows[0]["error"] == f"'=cmd: {HOSTILE}"
 
 
 def sum_of_two():
@@ -124,6 +126,7 @@ def test_each_kind_of_result_reports_its_own_answer_or_that_it_has_none(kind, tm
     assert len(report.rows) == algorithm.getResult().getCallsNumber()
 
 
+@pytest.mark.skipif(ot.__version__ < "1.28", reason="OpenTURNS 1.28 wrote it")
 def test_a_released_pickle_has_a_report(tmp_path):
     path = Path(__file__).parent / "data" / "b1013d7" / "crashes.result.pickle.xz"
     result = pickle.loads(lzma.decompress(path.read_bytes()))
