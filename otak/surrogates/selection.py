@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -97,10 +98,14 @@ class KindSelection(Learner[Posterior]):
             if kind in due and rival.suits(u, g, beta):
                 posterior = rival(u, g, thorough, beta)
                 found[kind] = rival.cost, posterior
-        wrong = {kind: contradictions(fit, u, g, beta).sum() for kind, (_, fit) in found.items()}
+        # A call that it knows itself to be unsure of is soon mended, but only if it stays in use.
+        misplaced = partial(
+            contradictions, u=u, g=g, beta=beta, deviations=0 if thorough else SURPRISE
+        )
+        wrong = {kind: misplaced(fit).sum() for kind, (_, fit) in found.items()}
         if "smooth" not in found and all(wrong.values()):
             found["smooth"] = self._smooth(u, g, thorough, beta)
-            wrong["smooth"] = contradictions(found["smooth"][1], u, g, beta).sum()
+            wrong["smooth"] = misplaced(found["smooth"][1]).sum()
         self._winner = min(found, key=lambda kind: (wrong[kind], found[kind][0]))
         for kind in found:
             if found[kind][0] > found[self._winner][0] + _HOPELESS and kind != "least":
