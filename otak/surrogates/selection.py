@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -21,6 +20,7 @@ from otak.surrogates.reordered import ReorderedFit
 _HOPELESS = 15.0  # a kind whose cost is this far above the best is not fitted at every step
 _RETRY_GROWTH = 1.3  # the growth of the design after which such a kind is fitted again
 _LOOK_GROWTH = {"least": 1.4, "largest": 2.0}  # the same for pieces, while no call hints at any
+_MENDABLE = 2  # misplaced calls; it takes three to outline a region that a surrogate has missed
 _SIGNS = {"least": 1.0, "largest": -1.0}
 
 
@@ -98,14 +98,17 @@ class KindSelection(Learner[Posterior]):
             if kind in due and rival.suits(u, g, beta):
                 posterior = rival(u, g, thorough, beta)
                 found[kind] = rival.cost, posterior
-        # A call that it knows itself to be unsure of is soon mended, but only if it stays in use.
-        misplaced = partial(
-            contradictions, u=u, g=g, beta=beta, deviations=0 if thorough else SURPRISE
-        )
-        wrong = {kind: misplaced(fit).sum() for kind, (_, fit) in found.items()}
+
+        def misplaced(fit: Posterior) -> int:
+            if thorough:
+                return int(contradictions(fit, u, g, beta, deviations=0).sum())
+            # Only the kind in use draws the calls that mend it, so it may err as it learns.
+            return max(int(contradictions(fit, u, g, beta, SURPRISE).sum()) - _MENDABLE, 0)
+
+        wrong = {kind: misplaced(fit) for kind, (_, fit) in found.items()}
         if "smooth" not in found and all(wrong.values()):
             found["smooth"] = self._smooth(u, g, thorough, beta)
-            wrong["smooth"] = misplaced(found["smooth"][1]).sum()
+            wrong["smooth"] = misplaced(found["smooth"][1])
         self._winner = min(found, key=lambda kind: (wrong[kind], found[kind][0]))
         for kind in found:
             if found[kind][0] > found[self._winner][0] + _HOPELESS and kind != "least":
