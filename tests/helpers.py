@@ -82,7 +82,8 @@ def assert_agrees(result):
         read, u = problem.components[index], problem.space.to_standard(x)
         g = read.margin_of(y) if read.envelope else read.margin(y[:, 0])
         mean, sd = surrogate.predict(u := np.nan_to_num(u, nan=99.0))
-        noise = max(part.noise for part in surrogate.parts)
+        # Of hundreds of noisy calls, some lie far out in the tail.
+        noise = max(part.noise * (3 if part.noise_law else 1) for part in surrogate.parts)
         wrong = ((mean <= 0) != (g <= 0)) & (np.abs(mean) > 3 * (sd + noise))
         wrong &= (np.abs(g) > 0.1 * np.median(np.abs(g))) & (
             np.abs(g) < 1e13 * np.median(np.abs(g))

@@ -19,6 +19,8 @@ from otak.sampling.designs import shell_design
 class AdaptiveAlgorithm(SurrogateOption, Algorithm):
     """The settings and the initial design of the default method. A subclass writes `_answer`."""
 
+    _takes_noise = True
+
     def _defaults(self) -> dict[str, Any]:
         return {
             "InitialDesignSize": self._dimension + 3,

@@ -22,7 +22,7 @@ Margin = Callable[[Array], Array]
 """From rows of inputs, of which the last is the state if there is one."""
 
 
-class _Composer:
+class Composer:
     """Every margin that it draws is about 3 at the origin, and falls by about 1 a deviation."""
 
     def __init__(self, rng: np.random.Generator, size: int) -> None:
@@ -118,7 +118,7 @@ def composed(seed: int, reference: float | None = None) -> UseCase:
     rng = np.random.default_rng([seed, 24])
     while True:
         size = int(np.exp(rng.uniform(np.log(_INPUTS[0]), np.log(_INPUTS[1] + 1))))
-        composer, weights = _Composer(rng, size), None
+        composer, weights = Composer(rng, size), None
         margin = composer.draw(int(rng.integers(*_OPERATIONS, endpoint=True)))
         laws: list[ot.Distribution] = [ot.Normal()] * size
         if rng.random() < _WITH_STATE:

@@ -23,13 +23,15 @@ if (_HERE := str(Path(__file__).parent)) not in otak.benchmark.__path__:
 
 from otak.benchmark.composer import composed
 from otak.benchmark.generator import generated
+from otak.benchmark.noisy import NOISES, noisy
 from otak.benchmark.runner import print_header, print_line
 from otak.benchmark.suites.adaptive import literature
 from otak.benchmark.traps import TRAPS, Trial
 
-_MOST_CALLS, _MOST_CURVE_CALLS = 250, 400
+_MOST_CALLS, _MOST_LONG_CALLS = 250, 400  # the second is for curves, and for noisy models
 _WRONG = 0.25  # a converged run that is off by this share is a confident wrong answer
-_RUNS = {"composed": 120, "generated": 30, "papers": 3, "traps": 2}  # problems; seeds of each row
+# The problems of a family, or the seeds of each of its rows.
+_RUNS = {"composed": 120, "generated": 30, "papers": 3, "traps": 2, "noisy": 6}
 _CHEAP_PAPERS = 11  # the transmission line alone would take as long as all the others
 
 Run = dict[str, Any]
@@ -38,7 +40,8 @@ Job = tuple[str, str, int]
 
 
 def _jobs(runs: dict[str, int], first: int) -> Iterator[Job]:
-    rows = {"papers": [case.name for case, _ in literature()[:_CHEAP_PAPERS]], "traps": list(TRAPS)}
+    papers = [case.name for case, _ in literature()[:_CHEAP_PAPERS]]
+    rows = {"papers": papers, "traps": list(TRAPS), "noisy": list(NOISES)}
     for family, count in runs.items():
         for seed in range(first, first + count):
             yield from ((family, row, seed) for row in rows.get(family, [""]))
@@ -50,12 +53,19 @@ def _run(job: Job, reference: float | None) -> Run:
     ot.TBB.SetThreadsNumber(1)
     if family == "papers":
         case = next(case for case, _ in literature() if case.name == row)
+    elif family == "noisy":
+        case = noisy(seed, NOISES[row])
     elif family != "traps":
         case = composed(seed, reference) if family == "composed" else generated(seed)
     ot.RandomGenerator.SetSeed(seed)
     trial, start = Trial.of(case) if case else TRAPS[row](), time.process_time()
-    is_curve = isinstance(trial.algorithm, otak.AdaptiveFragility)
-    trial.algorithm.setMaximumCallsNumber(_MOST_CURVE_CALLS if is_curve else _MOST_CALLS)
+    is_long = family == "noisy" or isinstance(trial.algorithm, otak.AdaptiveFragility)
+    trial.algorithm.setMaximumCallsNumber(_MOST_LONG_CALLS if is_long else _MOST_CALLS)
+    if family == "noisy":
+        trial.algorithm.setMaximumCoefficientOfVariation(NOISES[row].target)
+        # An earlier release lacks the setting, and takes all noise as it comes.
+        if NOISES[row].is_stochastic and hasattr(trial.algorithm, "setStochasticModel"):
+            trial.algorithm.setStochasticModel(True)
     trial.algorithm.run()
     ratio, covered = trial.judge(result := trial.algorithm.getResult())
     return {
@@ -66,6 +76,7 @@ def _run(job: Job, reference: float | None) -> Run:
         "converged": bool(result.getHasConverged()),
         "ratio": float(ratio),
         "covered": bool(covered),
+        "claimed": case and result.getCoefficientOfVariation(),
         "seconds": time.process_time() - start,
     }
 
@@ -85,11 +96,13 @@ def _mean(values: Sequence[float] | Array, layout: str) -> str:
 def _figures(runs: Sequence[Run]) -> dict[str, str]:
     done, others = ([run for run in runs if run["converged"] == flag] for flag in (True, False))
     wrong = list(filter(_is_wrong, runs))
+    scores = [np.log(run["ratio"]) / run["claimed"] for run in done if run.get("claimed")]
     return {
         "converged": f"{len(done)}/{len(runs)}",
         "and wrong (too high)": f"{len(wrong)} ({sum(run['ratio'] > 1 for run in wrong)})",
         "covered if converged": f"{sum(run['covered'] for run in done)}/{len(done)}",
         "covered if not": f"{sum(run['covered'] for run in others)}/{len(others)}",
+        "error over claim": f"{np.sqrt(np.mean(np.square(scores))):.2f}" if scores else "",
         "median calls": f"{np.median([run['calls'] for run in runs]):g}",
         "seconds": f"{np.mean([run['seconds'] for run in runs]):.1f}",
     }

@@ -2,14 +2,16 @@
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from otak.checks.check import Claim
+from otak.evaluation.dataset import Dataset
 from otak.inference.calibration import reliability_index
-from otak.surrogates.posterior import contradictions
+from otak.surrogates.posterior import Posterior, contradictions
 
 _DEVIATIONS = 3.0  # a smaller error is already in the surrogate's variance
-_POINTS = 1000
+_POINTS, _LEVELS = 1000, 100  # failures; and values of the noise at each call
+_COUNT_DEVIATIONS = 4.0  # of a count of failing calls: one false alarm in 16000
 
 
 def contradicted(claim: Claim) -> tuple[int, float, float]:
@@ -23,6 +25,10 @@ def contradicted(claim: Claim) -> tuple[int, float, float]:
     for component, surrogate in enumerate(estimate.surrogates):
         if not len(data := view.data(component)):
             continue
+        if excess := _excess_failures(surrogate, data):
+            count += round(abs(excess[0] - excess[1]))
+            below += estimate.probability * max(1 - excess[0] / excess[1], 0.0)
+            above += estimate.probability * max(excess[0] / excess[1] - 1, 0.0)
         wrong = contradictions(surrogate, data.u, data.g, beta, _DEVIATIONS)
         if not wrong.any():
             continue
@@ -33,3 +39,19 @@ def contradicted(claim: Claim) -> tuple[int, float, float]:
             below += estimate.probability * float(wrong[fails][nearest].mean())
         above += float(ndtr(-np.linalg.norm(data.u[wrong & ~fails], axis=1).min(initial=np.inf)))
     return count, below, above
+
+
+def _excess_failures(surrogate: Posterior, data: Dataset) -> tuple[float, float] | None:
+    """The calls that fail and those that should, if noise cannot explain the gap between the two.
+
+    Under noise any one call may fall on either side, but their number is still foreseen.
+    """
+    if not any(part.noise_law for part in surrogate.parts):
+        return None
+    chances, pairs = np.zeros(len(data)), [(part, part.mean(data.u)) for part in surrogate.parts]
+    for z in ndtri((np.arange(_LEVELS) + 0.5) / _LEVELS):
+        values = [m + part.noise_at(data.u, m, np.full(len(m), z)) for part, m in pairs]
+        chances += (surrogate.combine(values) <= 0) / _LEVELS
+    seen, expected = float(np.sum(data.g <= 0)), float(chances.sum())
+    is_off = abs(seen - expected) > _COUNT_DEVIATIONS * np.sqrt(1 + chances @ (1 - chances))
+    return (seen, max(expected, 1.0)) if is_off else None

@@ -37,7 +37,8 @@ class _Forecasts(Check):
     def _open(self, claim: Claim, failures: Population) -> int:
         """Judge the calls that have ended, of which a miss cancels a pass; count the others."""
         u = failures.resample(_DEPTH_POINTS, claim.view.rng)
-        if self._audited is None or np.mean(self._audited.margin(u) > 0) > _ANOTHER_ANSWER:
+        fails = claim.system.margin(u) <= 0  # some only do so with more noise than is typical
+        if not self._audited or np.mean(fails & (self._audited.margin(u) > 0)) > _ANOTHER_ANSWER:
             self._passed, self._audited = 0, claim.system
         forecasts, self._forecasts = self._forecasts, []
         for forecast in forecasts:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from otak._types import Array
+from otak.inference.calibration import reliability_index
 from otak.inference.estimate import Estimate
 from otak.inference.request import Request
 from otak.inference.study import Study
@@ -22,6 +23,7 @@ MODE_POINTS = 600
 
 _MOST_CLUSTERS, _LEAST_MODE = 8, 0.012  # the second is a share of the probability
 _SAME_MODE = 0.65  # the cosine between two clusters, above which they may be one mode
+_MOST_NOISE = 0.5  # of a margin's variance: beyond, the inputs' extremes no longer decide
 _TOLERANCE = 2.5  # standard deviations: an honest posterior misses one forecast in eighty
 
 
@@ -46,14 +48,21 @@ class Claim:
 
     @cached_property
     def system(self) -> SystemPosterior:
-        return SystemPosterior(self.view.problem, self.estimate.surrogates)
+        """With the noise that is typical of failure, so that its limit state is where that lies."""
+        estimate = self.estimate
+        return SystemPosterior(self.view.problem, estimate.surrogates, typical=estimate.noise)
 
     @property
     def beta(self) -> float | None:
         """The reliability index of the least mode that matters; None if no failure is known."""
         if self.bound is None and not self.estimate.failures:
             return None
-        return float(-ndtri(self.bound or MODE_THAT_MATTERS * self.estimate.probability))
+        beta = float(-ndtri(self.bound or MODE_THAT_MATTERS * self.estimate.probability))
+        if (noise := self.estimate.noise) is None:
+            return beta
+        # With the help of as much noise, a mode is that likely from farther out.
+        share = np.max(noise**2) / max(reliability_index(self.estimate.probability), 1.0) ** 2
+        return beta / float(np.sqrt(1 - min(share, _MOST_NOISE)))
 
     @cached_property
     def modes(self) -> list[Array]:

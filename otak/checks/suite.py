@@ -14,14 +14,11 @@ from otak.checks.levels import Levels
 from otak.checks.pockets import Pockets
 from otak.checks.trace import Traces
 from otak.checks.visits import Visits
-from otak.inference.calibration import NOTHING
+from otak.inference.calibration import NOTHING, UNCHECKED
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.request import MaySteps, Request
 from otak.inference.view import View
 from otak.surrogates.posterior import Posterior
-
-UNCHECKED = 2.0
-"""A surrogate that is still learning understates its error by about this factor."""
 
 _SEARCH_DUE = 0.12  # a coefficient of variation: a mode that is found later wastes more work
 _AUDIT_DUE = 1.3  # times the target: from here on, the audit's calls also finish the learning

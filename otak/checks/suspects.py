@@ -8,7 +8,7 @@ from scipy.special import stdtr
 
 from otak._geometry import remoteness
 from otak._types import Array
-from otak.evaluation.corruption import BESIDE
+from otak.evaluation.corruption import BESIDE, is_absurd
 from otak.evaluation.dataset import Dataset
 from otak.evaluation.lattice import lattice_step
 from otak.inference.calibration import reliability_index
@@ -62,9 +62,10 @@ def _questions(study: Study, grace: int) -> Iterator[Request]:
         data = study.data(component)[-_MOST_JUDGED:]
         data = data[remoteness(data.u, beta) <= 1]
         for row, error in lone_calls(study.problem.space.unfolded(data.u), data.g):
-            for point in (
-                (data.u[row] + step, data.u[row] - step) if row < len(data) - grace else ()
-            ):
+            may_be_true = study.settings.is_stochastic and not is_absurd(data.g, row)
+            if may_be_true or row >= len(data) - grace:
+                continue
+            for point in (data.u[row] + step, data.u[row] - step):
                 if _is_confirmed(study.data(component), data.u[row], data.g[row], error):
                     break
                 if study.is_new(point[None], component)[0]:

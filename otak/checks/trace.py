@@ -14,6 +14,7 @@ from otak.surrogates.posterior import Posterior
 
 # Standard deviations: short enough to stay in a thin band; and long enough for a rounded output.
 _SHORT_STEP, _STEP = 0.04, 0.3
+_LONGEST_STEP = 2.0  # under noise: a longer one would leave the mode
 _IN_KNOWN_MODE = 0.8  # of a mode's distance: a failure that far along it is no news
 _BEYOND = 0.3  # standard deviations past the least mode that matters
 _CHEAP_TRACE = 3  # inputs: with no more, a probe would save little
@@ -95,7 +96,7 @@ class Traces(Check):
             if len(self._traced) >= _MOST_TRACES:
                 return Request()
             step = _STEP if lattice_step(view.data(component).g) else _SHORT_STEP
-            self._traced[key] = component, point, step
+            self._traced[key] = component, point, max(step, _over_noise(claim, component, point))
         around = point - self._traced[key][2] * np.diag(np.where(point > 0, 1.0, -1.0))
         if (new := view.is_new(around, component)).any():
             return Request(around[new], component, optional=True)
@@ -132,6 +133,16 @@ class Traces(Check):
             return True
         in_known = known @ point >= _IN_KNOWN_MODE * np.sum(known**2, axis=1)
         return in_known.any() and not (is_lead and finding.only_fails)
+
+
+def _over_noise(claim: Claim, component: int, point: Array) -> float:
+    """The step whose differences give the direction of a slope in spite of the model's noise."""
+    if claim.estimate.noise is None:
+        return 0.0
+    surrogate = claim.system.surrogates[component]
+    slope = np.linalg.norm(slopes(surrogate.mean, point[None], _STEP)) + np.finfo(float).tiny
+    noise = surrogate.noise_sd(point[None])[0] * np.sqrt(2 * len(point))
+    return float(min(noise / _SAME_SLOPE, _LONGEST_STEP * slope) / slope)
 
 
 def _along(view: View, point: Array, aim: Array) -> Array:

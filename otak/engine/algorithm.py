@@ -16,6 +16,7 @@ from otak.engine.simulation import SimulationMethods
 from otak.evaluation import answers
 from otak.evaluation.evaluator import FailedCallError
 from otak.evaluation.ledger import Call, Order
+from otak.evaluation.replicates import numbered
 from otak.evaluation.rounding import unrounded
 from otak.evaluation.tables import named_sample
 from otak.inference.observations import MOST_AT_ONCE
@@ -211,7 +212,11 @@ class Algorithm(CallSettings, SimulationMethods):
             ot.Log.Warn(f"otak: {self.getClassName()}: {stop.message}")
 
     def _take_calls(self, told: list[Call]) -> None:
-        new = answers.fresh(self._problem, self._loop.study.ledger, told)
+        ledger = self._loop.study.ledger
+        if self._settings.is_stochastic:
+            new = numbered(ledger, told)
+        else:
+            new = answers.fresh(self._problem, ledger, told)
         if new and (self._loop.course.verdict is not None or len(new) > MOST_AT_ONCE):
             self._loop.restart()
         self._loop.evaluator.record(new)

@@ -14,6 +14,7 @@ class Configurable:
     _settings: Settings
     _dimension: int
     _takes_systems = False
+    _takes_noise = False
 
     @property
     def _problem(self) -> Problem:

@@ -112,6 +112,26 @@ class CallSettings(Configurable):
         """Return the numbers that the solver returns in place of a result."""
         return ot.Point(self._loop.evaluator.codes)
 
+    def setStochasticModel(self, stochasticModel: bool) -> None:
+        """Say that two calls at one point may differ, as when the solver draws its own waves.
+
+        The answer is then what plain Monte Carlo on the model would give. Replicates are accepted
+        from :meth:`setInitialDesign`, :meth:`tell` and the journal; call this before the first two.
+        Numerical noise, which is the same at each call of a point, needs no setting.
+
+        Only ``AdaptiveReliability``, ``AdaptiveQuantile`` and ``AdaptiveFragility`` take True.
+        """
+        if _checks.flag("stochasticModel", stochasticModel) and not self._takes_noise:
+            raise ValueError(
+                f"{type(self).__name__} takes each output as exact, so setStochasticModel cannot "
+                "be True. Use otak.AdaptiveReliability."
+            )
+        self._set("StochasticModel", bool(stochasticModel))
+
+    def getStochasticModel(self) -> bool:
+        """Return whether two calls at one point may differ; False by default."""
+        return self._settings.is_stochastic
+
     def setModelVersion(self, modelVersion: str) -> None:
         """Name this state of the model, such as ``"mesh-3"``; a journal of another is refused.
 
@@ -163,6 +183,11 @@ class CallSettings(Configurable):
     def _check_calls(self, asking: bool) -> None:
         """Refuse the settings that could have no effect."""
         pool = self._loop.dispatcher.pool
+        if self._settings.is_stochastic and self._settings["Surrogate"]:
+            raise ValueError(
+                "setStochasticModel(True) needs a surrogate that learns the noise, which that of "
+                "setSurrogate does not. Leave setSurrogate out."
+            )
         if asking and self.getMaximumCallDuration() < math.inf:
             raise ValueError(
                 "setMaximumCallDuration cannot time the jobs of ask(). Leave it out, and tell() "

@@ -18,7 +18,7 @@ import openturns as ot
 from otak._types import Array
 from otak.evaluation.calling import Outcome, call_model
 from otak.evaluation.evaluator import Evaluator
-from otak.evaluation.ledger import Call, Order
+from otak.evaluation.ledger import Order
 
 _DEATHS_BEFORE_TRIAL = 2  # one is the ordinary end of a job, after which calls must stay parallel
 _CAN_FORK = sys.platform == "linux"  # Windows has no fork, and macOS's libraries crash after one
@@ -49,7 +49,7 @@ def try_suspect(evaluator: Evaluator, order: Order, announce: Callable[[str], No
     model, deaths = evaluator.problem.models[order.model], evaluator.deaths.count(order)
     if order.key in evaluator.deaths.on_trial:
         error = f"the interpreter died during this call {deaths} times, the last time with no other"
-        return evaluator.record([Call(order.model, order.x, None, error)], may_retry=False)
+        return evaluator.record([order.ended(None, error)], may_retry=False)
     ot.Log.Warn(
         f"otak: {deaths} runs have died during the call at {evaluator.named(order)}. It is now "
         + ("made in a process of its own." if _CAN_FORK else "made alone, for the last time.")

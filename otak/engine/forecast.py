@@ -14,6 +14,7 @@ _FACTOR, _BY_CALLS, _BY_ERROR, _TESTED = 0.7, 0.77, 0.43, 0.25
 _BELOW, _ABOVE = 0.3, 4.4  # nine in ten of the recorded stages lay within these factors of the law
 _MOST_EXCESS = 100.0  # times the target: a larger error only says that the learning has not begun
 _RECENT_STEPS = 3  # the error jumps from one step to the next, so it is averaged
+_NOISE_BELOW, _NOISE_ABOVE = 0.5, 2.0  # those calls go as its variance, which is roughly known
 _USUAL_TESTS = 18  # test calls, after which the search for hidden modes is usually over
 
 
@@ -34,6 +35,12 @@ def calls_needed(
     tested = min(tests / _USUAL_TESTS, 1.0)
     likely = _FACTOR * calls**_BY_CALLS * excess**_BY_ERROR * _TESTED**tested
     return Range(int(_BELOW * likely), max(round(likely), 1), max(math.ceil(_ABOVE * likely), 1))
+
+
+def with_noise(forecast: Range, needed: int, calls: int) -> Range:
+    """`forecast`, if the noise of the model is expected to take the `needed` calls in all."""
+    totals = (_NOISE_BELOW * needed, needed, _NOISE_ABOVE * needed)
+    return Range(*(max(own, round(n - calls)) for own, n in zip(forecast, totals, strict=True)))
 
 
 def _excess(row: Mapping[str, float], target: float) -> float:

@@ -20,7 +20,7 @@ from otak.evaluation.dispatch import Dispatcher
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Order, Plan
 from otak.inference.estimate import Estimate, Stop
-from otak.inference.request import Request, Steps
+from otak.inference.request import Steps
 from otak.inference.settings import Settings
 from otak.inference.study import Study
 from otak.problem.problem import Problem
@@ -80,6 +80,8 @@ class Loop:
             self._plan = None
 
     def begin(self, asking: bool, initial_calls: Callable[[], int]) -> None:
+        if not self.settings.is_stochastic:
+            self.evaluator.refuse_replicates()
         if not self.study.seed:
             if not self.evaluator.ledger.backlog:
                 self.budget.check_design(initial_calls())
@@ -102,7 +104,7 @@ class Loop:
         known = {
             key for c in self.study.ledger.calls[: self.course.known_at_start] for key in c.keys
         }
-        self._planned = self.study.orders(Request(plan.u))
+        self._planned = self.study.orders(self.study.planned(plan))
         if not all(order.key in known for order in self._planned):
             self.course.restart()
         self._plan, self.course.queue = None, []
@@ -270,7 +272,7 @@ class Loop:
                 self.course.step(None)
                 study.ledger.last_plan = plan
                 self.evaluator.note([replace(plan, calls=len(study.ledger.calls))])
-            self._plan, self._planned = plan, study.orders(Request(plan.u))
+            self._plan, self._planned = plan, study.orders(study.planned(plan))
 
     def _conclude(self, plan: Plan) -> list[Order]:
         estimate, stop = verification.conclude(self.study, plan)

@@ -10,7 +10,6 @@ from otak._types import Array
 from otak.evaluation.header import digest
 from otak.evaluation.ledger import Order, Plan
 from otak.inference.estimate import Estimate, Stop
-from otak.inference.request import Request
 from otak.inference.study import Study
 from otak.sampling.population import Population
 
@@ -36,13 +35,13 @@ def suits(study: Study, plan: Plan) -> bool:
 
 
 def missing(study: Study, plan: Plan) -> list[Order]:
-    return [o for o in study.orders(Request(plan.u)) if study.ledger.recorded(o) is None]
+    return [o for o in study.orders(study.planned(plan)) if study.ledger.recorded(o) is None]
 
 
 def conclude(study: Study, plan: Plan) -> tuple[Estimate, Stop]:
     """Points without a value widen the interval, unless failed calls count as failures."""
     sample = Population(plan.u, plan.weights, size := len(plan.u))
-    gaps = study.gaps(sample.u)
+    gaps = study.gaps(sample.u, study.planned(plan).replicates)
     unknown = np.isnan(gaps).any(axis=0)
     failed = study.problem.gate.margin(list(gaps)) <= 0
     if study.failed_calls_fail:

@@ -3,18 +3,23 @@
 import numpy as np
 
 from otak import _checks
+from otak._types import Array
 from otak.engine.loop import Loop
 from otak.engine.verification import missing, suits, tag
 from otak.evaluation.ledger import Plan
+from otak.inference.estimator import Answer
 from otak.inference.learners import missed_steps
 from otak.inference.study import Study
 from otak.questions.probability import Probability
+from otak.sampling.clusters import ClusterMixture
+from otak.sampling.population import Population
 from otak.surrogates.threads import serial_blas
 
 _LEAST_POINTS = 20  # fewer give no usable variance
 _DEFENSIVE_SHARE = 0.25
 _LIKELY_SHARE = 0.2  # of those: likely points, for a surrogate that is wrong even about the bulk
 _POOL_PER_POINT, _POOL, _POOL_NUMBERS = 50, 200_000, 4_000_000
+_PARTICLES, _NOISE_DRAWS = 1500, 100  # for a noisy model
 _CAUTION = 2.0  # a factor on the surrogate's deviation
 
 
@@ -57,9 +62,14 @@ def _plan(study: Study, size: int) -> Plan:
     rng, answer = study.rng, question.step()
     system = answer.system
     pool_size = max(_POOL_PER_POINT * size, min(_POOL, _POOL_NUMBERS // study.dimension))
-    pool = answer.density.draw(pool_size, rng)
-    means, sds = system.predict(pool.u)
-    guided = pool.weights * system.chance(means, [_CAUTION * sd for sd in sds])
+    if system.has_noise and answer.estimate.failures:
+        pool, failing = _noisy_pool(answer, pool_size)
+        guided = pool.weights * np.sqrt(failing)  # the best for a sum of yes and no
+    else:
+        pool = answer.density.draw(pool_size, rng).of_inputs(study.dimension)
+        means, sds = system.predict(pool.u)
+        failing = system.fails(means).astype(float)
+        guided = pool.weights * system.chance(means, [_CAUTION * sd for sd in sds])
     likely = _LIKELY_SHARE * pool.weights / pool.weights.sum()
     chances = _DEFENSIVE_SHARE * ((1 - _LIKELY_SHARE) / len(pool) + likely)
     chances += (1 - _DEFENSIVE_SHARE) * guided / (guided.sum() or 1.0)
@@ -67,9 +77,8 @@ def _plan(study: Study, size: int) -> Plan:
     marks = (np.arange(size) + rng.random()) / size
     rows = np.minimum(np.searchsorted(np.cumsum(chances), marks), len(pool) - 1)
     u, pooled, learnt = pool.u[rows], pool.weights[rows], answer.estimate
-    fails = system.fails(means)
-    masses = pool.weights[fails]
-    foreseen = max(masses @ (masses / chances[fails]) - masses.sum() ** 2, 0.0) / size
+    masses = pool.weights * failing
+    foreseen = max(masses @ (pool.weights / chances) - masses.sum() ** 2, 0.0) / size
     return Plan(
         tuple(study.seed),
         len(study.ledger.calls),
@@ -77,6 +86,18 @@ def _plan(study: Study, size: int) -> Plan:
         u,
         pooled / (size * chances[rows]),
         pooled,
-        fails[rows].astype(float),
+        np.round(failing[rows]),
         np.array([learnt.probability, learnt.variance, foreseen]),
     )
+
+
+def _noisy_pool(answer: Answer, size: int) -> tuple[Population, Array]:
+    """Inputs around the failures, with the chance that a call fails at each."""
+    system, rng, failures = answer.system, answer.view.rng, answer.estimate.failures
+    assert failures is not None
+    pool = ClusterMixture(failures.resample(_PARTICLES, rng), system.inputs).draw(size, rng)
+    (means, sds), chance = system.predict(pool.u), np.zeros(size)
+    for _ in range(_NOISE_DRAWS):
+        points = np.hstack([pool.u, rng.standard_normal((size, system.dimension - system.inputs))])
+        chance += system.chance(system.noisy(points, means), sds) / _NOISE_DRAWS
+    return pool, chance

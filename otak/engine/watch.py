@@ -6,7 +6,7 @@ import time
 import uuid
 from collections.abc import Mapping, Sequence
 
-from otak.engine.forecast import Range, calls_needed
+from otak.engine.forecast import Range, calls_needed, with_noise
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Note, Order
 from otak.inference.study import Study
@@ -64,6 +64,8 @@ class Watch:
             design = max(whole - len(ledger.calls), 0)
         made = len(ledger.calls) + design
         after = calls_needed(study.history, made, self._tests[1], study.settings.target)
+        if study.calls_needed:
+            after = with_noise(after, study.calls_needed, made)
         return Range(*(design + count for count in after))
 
     def _pace(self, running: int) -> float | None:

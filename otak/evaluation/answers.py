@@ -9,6 +9,7 @@ from otak import _checks
 from otak._types import Array
 from otak.evaluation.calling import answer
 from otak.evaluation.ledger import Call, Key, Ledger, Order
+from otak.evaluation.replicates import ADVICE
 from otak.evaluation.rounding import SIX_DIGITS
 from otak.evaluation.tables import aligned, read_table
 from otak.problem.problem import Problem
@@ -74,7 +75,7 @@ def fresh(problem: Problem, ledger: Ledger, calls: list[Call]) -> list[Call]:
     new: list[Call] = []
     batch: dict[Key, Call] = {}
     for call in calls:
-        orders = [call] if call.asked is None else [call, Order(call.model, call.asked)]
+        orders = [call] if call.asked is None else [call, call.at(call.asked)]
         found = (batch.get(order.key) or ledger.recorded(order) for order in orders)
         known = next((other for other in found if other is not None), None)
         if known is None or (known.y is None and call.y is not None):
@@ -85,7 +86,7 @@ def fresh(problem: Problem, ledger: Ledger, calls: list[Call]) -> list[Call]:
             raise ValueError(
                 f"y conflicts with a duplicate of the point {point}: it has {known.y.tolist()}, "
                 f"and now {call.y.tolist()}. Nothing was kept: "
-                "remove or correct that row."
+                f"remove or correct that row. {ADVICE}"
             )
     return new
 

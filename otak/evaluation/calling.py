@@ -44,7 +44,7 @@ class Outcome:
         each = self.duration and self.duration / len(orders)
         if self.y is None:
             lost = len(orders) > 1
-            return [Call(o.model, o.x, None, self.error, each, lost=lost) for o in orders]
+            return [o.ended(None, self.error, each, lost=lost) for o in orders]
         pairs = zip(orders, self.y, strict=True)
         return [answer(order, y, self.names, duration=each) for order, y in pairs]
 
@@ -55,13 +55,13 @@ def is_misshapen(call: Call) -> bool:
 
 def answer(order: Order, y: Array, names: Sequence[str], **others: Any) -> Call:
     if np.isfinite(y).all():
-        return Call(order.model, order.x, y, **others)
+        return order.ended(y, **others)
     bad = np.flatnonzero(~np.isfinite(y))
     text = f"{y.tolist()}"
     if len(y) > 1:
         text = ", ".join(f"{y[i]} for {names[i]}" for i in bad[:MOST_SHOWN])
         text += f", and no value for {len(bad) - MOST_SHOWN} more" * (len(bad) > MOST_SHOWN)
-    return Call(order.model, order.x, None, f"it returned {text}", partial=y, **others)
+    return order.ended(None, f"it returned {text}", partial=y, **others)
 
 
 def call_model(

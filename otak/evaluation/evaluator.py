@@ -13,6 +13,7 @@ from otak.evaluation.deaths import Deaths
 from otak.evaluation.journal import Journal
 from otak.evaluation.journal_format import JournalError, mark_fields, read_mark
 from otak.evaluation.ledger import Call, Entry, Ledger, Note, OptionalMark, Order, Plan, Start
+from otak.evaluation.replicates import ADVICE
 from otak.evaluation.screening import completed, has_passed_its_limit, without_codes
 from otak.problem.problem import Problem
 
@@ -53,7 +54,7 @@ class Evaluator:
         return {
             "calls": calls,
             "asked": asked,
-            "optional": [Order(e.model, e.x) for e in ledger.optional_marks([*calls, *asked])],
+            "optional": [e.at(e.x) for e in ledger.optional_marks([*calls, *asked])],
             "plans": list(map(mark_fields, ledger.plans)),
             "verifying": ledger.last_plan is not None,
             "inherited": self.inherited,
@@ -141,7 +142,15 @@ class Evaluator:
         known = self.ledger.recorded(call)
         if not (self.retries and call.paid and known is not None and known.is_late):
             return call
-        return Call(call.model, call.x, None, _OVERTAKEN, call.duration, lost=True)
+        return call.ended(None, _OVERTAKEN, call.duration, lost=True)
+
+    def refuse_replicates(self) -> None:
+        """For a run whose model is not said to be stochastic."""
+        for order in [*self.ledger.everything(), *self.ledger.asked.values()]:
+            if order.replicate:
+                raise (JournalError if self.journal else ValueError)(
+                    f"The calls already made hold a replicate at {self.named(order)}. {ADVICE}"
+                )
 
     def named(self, order: Order) -> dict[str, float]:
         """A point, for a message."""
@@ -206,7 +215,7 @@ class Evaluator:
 
     def _lost_attempt(self, call: Call) -> Call:
         attempt = self.ledger.attempts[call.key] + 1
-        self.to_retry.append(Order(call.model, call.x))
+        self.to_retry.append(call.at(call.x))
         ot.Log.Warn(
             f"otak: try {attempt} of {self.retries + 1} failed at {self.named(call)}, so the call "
             f"is made again: {call.error}"

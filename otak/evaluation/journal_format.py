@@ -49,16 +49,16 @@ def encode(entry: Entry | dict[str, Any]) -> bytes:
     if isinstance(entry, Note):
         note = {name: getattr(entry, name) for name in _NOTE_TYPES} | {
             "figures": {name: v for name, v in entry.figures.items() if math.isfinite(v)},
-            "running": [{"model": order.model, "x": order.x.tolist()} for order in entry.running],
+            "running": [_order_fields(order, "x") for order in entry.running],
         }
         mark = _PASSED_OVER | {"model": 0, "optional": [_NOWHERE] * entry.dimension}
         line = encode({"note": note} | mark)
         return line if len(line) <= LONGEST_LINE else b""  # it holds nothing that was paid for
     if isinstance(entry, OptionalMark):
-        return encode(_PASSED_OVER | {"model": entry.model, "optional": entry.x.tolist()})
+        return encode(_PASSED_OVER | _order_fields(entry, "optional"))
     if not isinstance(entry, Call):
-        return encode({"model": entry.model, "asked": entry.x.tolist()})
-    fields: dict[str, Any] = {"model": entry.model, "x": entry.x.tolist()}
+        return encode(_order_fields(entry, "asked"))
+    fields = _order_fields(entry, "x")
     if entry.y is not None and entry.partial is None:
         fields["y"] = entry.y.tolist()
     else:  # stand-ins are never written: another event may have other limits
@@ -75,11 +75,16 @@ def encode(entry: Entry | dict[str, Any]) -> bytes:
     return encode(fields | {name: True for name, value in flags.items() if value})
 
 
+def _order_fields(order: Order, name: str) -> dict[str, Any]:
+    fields = {"model": order.model, name: order.x.tolist()}
+    return fields | ({"replicate": order.replicate} if order.replicate else {})
+
+
 def mark_fields(mark: Start) -> dict[str, Any]:
     """Every mark has the keys of a start, which is all that the first release reads of it."""
     fields: dict[str, Any] = {"seed": list(mark.seed), "calls": mark.calls}
     if isinstance(mark, Turn):
-        running = [{"model": order.model, "asked": order.x.tolist()} for order in mark.running]
+        running = [_order_fields(order, "asked") for order in mark.running]
         fields |= {"points": mark.points, "running": running}
     if isinstance(mark, Plan):
         fields |= {"verify": mark.tag} | {n: getattr(mark, n).tolist() for n in ("u", *_ARRAYS)}
@@ -162,7 +167,10 @@ def _read_line(fields: Any, contents: Contents, values: dict[Key, Array], path: 
     if isinstance(entry, Call) and entry.y is not None:
         known = values.setdefault(entry.key, entry.y)
         if known is not entry.y and not np.array_equal(known, entry.y):
-            raise ValueError(f"an earlier line has other outputs at this point, {known.tolist()}")
+            raise ValueError(
+                f"an earlier line has other outputs at this point, {known.tolist()}. Two calls "
+                'under setStochasticModel(True) must differ in their "replicate" number'
+            )
     contents.entries.append(entry)
 
 
@@ -217,7 +225,10 @@ def _order(fields: dict[str, Any], header: dict[str, Any], name: str = "asked") 
     model = fields.get("model")
     if type(model) is not int or not 0 <= model < len(header["models"]):
         raise ValueError(f'"model" must be an index below {len(header["models"])}')
-    return Order(model, _numbers(name, fields.get(name), len(header["inputs"])))
+    if type(replicate := fields.get("replicate", 0)) is not int or replicate < 0:
+        raise ValueError('"replicate" must be a whole number')
+    x = _numbers(name, fields.get(name), len(header["inputs"]))
+    return Order(model, x, replicate=replicate)
 
 
 def _note(note: Any, header: dict[str, Any]) -> Note:
@@ -248,11 +259,11 @@ def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
         return _note(fields["note"], header)
     if "optional" in fields and "x" not in fields:
         order = _order(fields, header, "optional")
-        return OptionalMark(order.model, order.x)
+        return OptionalMark(order.model, order.x, replicate=order.replicate)
     if "seed" in fields:
         return read_mark(fields, header)
     asked = _order(fields, header) if "asked" in fields else None
-    if asked is not None and len(fields) == 2:
+    if asked is not None and set(fields) <= {"model", "asked", "replicate"}:
         return asked
     order = _order(fields, header, "x")
     error, duration = fields.get("error"), fields.get("duration")
@@ -268,9 +279,7 @@ def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
     if type(attempt := fields.get("attempt", 0)) is not int or attempt < 0:
         raise ValueError('"attempt" must be a whole number')
     partial = _partial(fields.get("partial"), outputs) if y is None else None
-    return Call(
-        order.model, order.x, y, error or "", duration, paid, source, lost, attempt, partial
-    )
+    return order.ended(y, error or "", duration, paid, source, lost, attempt, partial)
 
 
 def _is_number(value: Any) -> bool:

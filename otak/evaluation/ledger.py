@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from otak._types import Array
 
-Key = tuple[int, bytes]
+Key = tuple[int, bytes, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,10 +17,20 @@ class Order:
 
     model: int
     x: Array
+    replicate: int = field(default=0, kw_only=True)
+    """Tells apart the calls of a stochastic model at one point."""
 
     @cached_property
     def key(self) -> Key:
-        return self.model, (self.x + 0.0).tobytes()  # adding 0 turns -0.0 into 0.0
+        return self.model, (self.x + 0.0).tobytes(), self.replicate  # adding 0 turns -0.0 into 0.0
+
+    def at(self, x: Array) -> "Order":
+        """The same replicate of the same model, at the point `x`."""
+        return Order(self.model, x, replicate=self.replicate)
+
+    def ended(self, y: Array | None, *fields: Any, **named: Any) -> "Call":
+        """The call that answers this order."""
+        return Call(self.model, self.x, y, *fields, **named, replicate=self.replicate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +61,7 @@ class Call(Order):
 
     @property
     def keys(self) -> list[Key]:
-        return [self.key] if self.asked is None else [self.key, Order(self.model, self.asked).key]
+        return [self.key] if self.asked is None else [self.key, self.at(self.asked).key]
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,11 +175,11 @@ class Ledger:
     def optional_marks(self, entries: Iterable[Entry]) -> list[OptionalMark]:
         """What another process must know of `entries`, since it may never ask for them itself."""
         orders = [entry for entry in entries if isinstance(entry, Order)]
-        orders += [
-            Order(o.model, x) for o in orders if (x := getattr(o, "asked", None)) is not None
-        ]
+        orders += [o.at(x) for o in orders if (x := getattr(o, "asked", None)) is not None]
         return [
-            OptionalMark(order.model, order.x) for order in orders if order.key in self.optional
+            OptionalMark(order.model, order.x, replicate=order.replicate)
+            for order in orders
+            if order.key in self.optional
         ]
 
     def add(self, call: Call) -> None:

@@ -126,7 +126,7 @@ class Pool:
             if not stopping:
                 raise _broken(error or RuntimeError("a task was cancelled")) from error
         elif task.is_retry and self.workers.names_crashes:
-            yield Call(order.model, order.x, None, "it crashed its process twice, once alone")
+            yield order.ended(None, "it crashed its process twice, once alone")
         elif not stopping:
             if task.is_retry:
                 raise RuntimeError(
@@ -149,7 +149,7 @@ class Pool:
                 task.is_overdue = now - task.started > limit and not task.is_settled
             if task.is_overdue:
                 words = f"it gave no value within the limit of {limit:g} s"
-                yield Call(task.order.model, task.order.x, None, words, now - task.started)
+                yield task.order.ended(None, words, now - task.started)
         if started or not self.is_held():
             self._last_stir, self._has_warned = now, False
         elif now - self._last_stir > _PULSE:

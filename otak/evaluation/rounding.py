@@ -12,6 +12,7 @@ from otak.problem.problem import Problem
 SIX_DIGITS = 1e-5
 # In standard deviations of the input. Rounding beyond the last would bend the limit state.
 _UNSEEN, _NOTICED, _COARSEST = 1e-4, 2e-3, 0.05
+_PAIRED = 0.03  # points that near each other are called to test for noise or a corrupt output
 
 
 def _half_unit(x: Array) -> Array:
@@ -35,13 +36,18 @@ def unrounded(problem: Problem, ledger: Ledger, calls: list[Call]) -> list[Call]
     spread = np.where(spread > 0, spread, np.abs(ends[0])) + 1e-300
     linked, moved = list(calls), 0.0
     for model in {order.model for order in ledger.asked.values()}:
-        asked = np.array([order.x for order in ledger.asked.values() if order.model == model])
-        rows = [i for i, c in enumerate(calls) if c.model == model and c.key not in ledger.asked]
+        asked = np.unique([o.x for o in ledger.asked.values() if o.model == model], axis=0)
+        waited = {order.x.tobytes() for order in ledger.unanswered() if order.model == model}
+        is_open = np.array([point.tobytes() in waited for point in asked])
+        exact = {point.tobytes() for point in asked + 0.0}
+        rows = [i for i, c in enumerate(calls) if c.model == model and c.key[1] not in exact]
         halves = _half_unit(np.array([calls[i].x for i in rows]))
         for i, half in zip(rows, halves, strict=True):
-            if (point := _source(calls[i], half, asked, spread, ledger)) is not None:
+            if (point := _source(calls[i], half, asked, is_open, spread, ledger)) is not None:
                 linked[i] = replace(calls[i], asked=point)
-                if ledger.recorded(calls[i]) is None:
+                if point.tobytes() in waited and _is_taken(linked[i], ledger):
+                    linked[i] = replace(calls[i], x=point)
+                elif ledger.recorded(calls[i]) is None:
                     moved = max(moved, np.max(np.abs(point - calls[i].x) / spread))
     if moved > _NOTICED:
         ot.Log.Warn(
@@ -51,12 +57,23 @@ def unrounded(problem: Problem, ledger: Ledger, calls: list[Call]) -> list[Call]
     return linked
 
 
-def _source(call: Call, half: Array, asked: Array, spread: Array, ledger: Ledger) -> Array | None:
+def _is_taken(call: Call, ledger: Ledger) -> bool:
+    """Whether another point that was asked for has been rounded to the same numbers."""
+    known = ledger.recorded(call)
+    return known is not None and known.keys != call.keys
+
+
+def _source(
+    call: Call, half: Array, asked: Array, is_open: Array, spread: Array, ledger: Ledger
+) -> Array | None:
+    """Of the two points of a close pair, the one that `is_open` is meant."""
     gaps, fine = np.abs(asked - call.x), _UNSEEN * spread + SIX_DIGITS * np.abs(call.x)
-    if (distances := (gaps / fine).max(axis=1)).min() <= 1:
-        return asked[np.argmin(distances)]
     possible = np.all(gaps <= np.maximum(half, fine), axis=1)
     near = possible & np.all(gaps <= np.maximum(_COARSEST * spread, fine), axis=1)
+    if (near & is_open).sum() == 1 and np.all(np.ptp(asked[near], axis=0) < _PAIRED * spread):
+        return asked[near & is_open][0]
+    if (distances := (gaps / fine).max(axis=1)).min() <= 1:
+        return asked[np.argmin(distances)]
     if near.sum() == 1:
         return asked[near][0]
     for point in asked[near if near.any() else possible]:

@@ -10,11 +10,14 @@ from otak._geometry import remoteness
 from otak._types import Array
 from otak.evaluation.dataset import Dataset
 from otak.inference.study import Study
+from otak.surrogates.noise import NoiseLaw
 from otak.surrogates.posterior import Fitted, Learner, Posterior
 from otak.surrogates.wrappers import Calibrated
 
 NOTHING = 1e-14
 """The least probability that is ever claimed."""
+UNCHECKED = 2.0
+"""A surrogate that is still learning understates its error by about this factor."""
 SHORTEST_MEMORY = 5
 """Errors are averaged over so many calls at least."""
 
@@ -24,6 +27,9 @@ _LEAST_LATEST, _LATEST_SHARE = 8, 0.25  # of the calls: those that lie near the 
 _LARGEST_ERROR = 5.0  # standard deviations; one outlier must not set the factor alone
 _PRIOR_ERRORS = 4  # of unit size, which steady the factor of a small design
 _LEAST_FACTOR = 0.775  # leave-one-out errors may narrow the variance to 60 %, and no further
+# A piece with fewer calls than this knows little of its noise, and still less of its mean. No call
+# would be drawn to it for the sake of its noise, so only the error on its mean counts.
+_FEW_NOISY_CALLS = 12
 _SIGNS_FACTOR = 1.3  # the border of a jump has no errors to go by, and a normal law has thin tails
 
 
@@ -64,8 +70,12 @@ class CalibratedLearner(Generic[Fitted]):
     uncalibrated: Fitted
     """The last posterior as the `learner` gave it."""
 
-    def __init__(self, study: Study, learner: Learner[Fitted], component: int = 0) -> None:
+    def __init__(
+        self, study: Study, learner: Learner[Fitted], component: int = 0, is_noisy: bool = False
+    ) -> None:
         self._study, self.learner, self._component = study, learner, component
+        self.is_noisy = is_noisy
+        """Whether the model is known to have noise, whose law is then learnt too."""
         self._active = not study.settings.as_published
         self._surprises: dict[int, float] = {}
         self._last: Posterior | None = None
@@ -89,9 +99,23 @@ class CalibratedLearner(Generic[Fitted]):
         self.uncalibrated = fitted = self.learner.update(data, beta, thorough)
         self._g, self._bad, self._thorough = data.g, len(seen.bad), thorough
         factors = self._factors(fitted, data, near) if self._active else [1.0] * len(fitted.parts)
-        pairs = zip(fitted.parts, factors, strict=True)
-        self._last = fitted.with_parts([Calibrated(*pair, seen.crash_region) for pair in pairs])
+        parts = [
+            Calibrated(part, factor, seen.crash_region, self._law(fitted, index, data, near))
+            for index, (part, factor) in enumerate(zip(fitted.parts, factors, strict=True))
+        ]
+        self._last = fitted.with_parts(parts)
         return self._last
+
+    def _law(self, fitted: Posterior, index: int, data: Dataset, near: Array) -> NoiseLaw | None:
+        part, own = fitted.parts[index], fitted.part_of(np.arange(len(data))) == index
+        if not (self.is_noisy and part.noise and (rows := own & near).any()):
+            return None
+        # A piece's own calls come after the points that stand in for its bounds.
+        columns = part.values, *part.leave_one_out(), part.noise_shares()
+        values, mean, sd, shares = (column[-own.sum() :][near[own]] for column in columns)
+        law = NoiseLaw.fit(data.u[rows], values, (mean, sd), shares, rows, part.is_centred)
+        is_minor = law.count < _FEW_NOISY_CALLS and rows.sum() < near.sum() / 2
+        return law.without_doubt() if is_minor else law
 
     def _factors(self, fitted: Posterior, data: Dataset, near: Array) -> list[float]:
         owners, factors = fitted.part_of(np.arange(len(data))), []

@@ -20,10 +20,13 @@ _FADING = 0.7  # of a step's weight against the next one's
 
 
 def difficulty(view: View) -> int:
-    """How hard the model has been to learn: 1 for every 15 calls, bar the design and the search."""
+    """How hard the model has been to learn: 1 for every 15 calls of learning.
+
+    The design, the search and the calls that only average out a noise do not count.
+    """
     size = max(len(view.data(c)) for c in view.problem.one_component_per_model)
     learning = size - view.study.settings.design_size - view.study.ledger.tests_made
-    return max(learning, 0) // _CALLS_PER_LEVEL
+    return max(learning - view.study.calls_needed, 0) // _CALLS_PER_LEVEL
 
 
 def confirmations(view: View, system: SystemPosterior) -> int:

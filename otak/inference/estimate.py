@@ -21,7 +21,8 @@ class Estimate:
 
     `failures` are weighted points predicted to fail, and `surrogates` has one entry for each
     component. `below` and `above` are probabilities that the variances do not account for, and
-    widen the interval at any level. `details` belong to one method's result class.
+    widen the interval at any level. `details` belong to one method's result class. `noise` has the
+    typical normal score of each component's noise at failure, if the model is known to be noisy.
     """
 
     probability: float
@@ -32,6 +33,7 @@ class Estimate:
     below: float = 0.0
     above: float = 0.0
     details: Mapping[str, Any] = field(default_factory=dict)
+    noise: Array | None = None
 
     @classmethod
     def unknown(cls) -> "Estimate":

@@ -10,6 +10,7 @@ from otak._types import Array
 from otak.inference.calibration import NOTHING
 from otak.inference.drift import Drift, difficulty
 from otak.inference.estimate import FAILURES_KEPT, Estimate
+from otak.inference.noise import NoiseEffect
 from otak.inference.request import Request
 from otak.inference.system import SystemPosterior
 from otak.inference.uncertainty import Uncertainty
@@ -50,6 +51,8 @@ class Answer:
     density: ClusterMixture
     estimate: Estimate
     uncertainty: Uncertainty
+    noise: NoiseEffect | None = None
+    """If the model is known to be noisy."""
 
     @property
     def meets_target(self) -> bool:
@@ -67,7 +70,9 @@ class Answer:
         points, components = self.uncertainty.best_calls(view.study.costs(), count, view.running)
         if not len(points):  # too little is uncertain to rank any
             points = self.density.draw(count, view.rng).u
-            components = self.system.deciding(points)
+            points, components = points[:, : view.dimension], self.system.deciding(points)
+        if view.study.settings.is_stochastic:
+            return view.study.anew(view.lift(Request(points, components)))
         for point, component in zip(points, components, strict=True):
             for _ in range(_RETREATS):
                 if view.is_new(point[None], component, anywhere=True)[0]:
@@ -98,29 +103,40 @@ class Estimator:
         system, rng = view.read(fitted), view.rng
         density = self._density(view, system, thorough)
         population = density.draw(self._size * (_THOROUGH if thorough else 1), rng)
-        means, sds = system.predict(population.u)
-        uncertainty = Uncertainty(system, population, means, sds, rng)
-        smooth = float(population.weights @ system.fails(means))
-        failed = system.fails(system.with_noise(means, rng))
-        error = uncertainty.variance()
-        if thorough and smooth:
-            error = self._drift.widened(view, error, population, smooth)
-        error += ((population.weights @ failed - smooth) / 2) ** 2  # the noise may not be uniform
-        estimate = Estimate.on(population, failed, float(error), system.surrogates)
+        means, sds = system.predict_noise_free(population.u)
+        values = system.noisy(population.u, means)
+        uncertainty = Uncertainty(system, population, values, sds, rng)
+        probability = float(population.weights @ (failed := system.fails(values)))
+        error, noise = uncertainty.variance(), None
+        if system.noise_laws and probability:
+            noise = NoiseEffect(system, population, means, sds)
+            error = noise.added_to(error)
+        elif system.has_noise:  # it may be a shape that is not learnt yet
+            error += ((probability - population.weights @ system.fails(means)) / 2) ** 2
+        if thorough and probability:
+            error = self._drift.widened(view, error, population, probability)
+        inputs, typical = population.of_inputs(view.dimension), noise and noise.typical()
+        estimate = Estimate.on(inputs, failed, float(error), system.surrogates, noise=typical)
+        if noise:
+            estimate = replace(estimate, probability=min(noise.probability, 1.0))
         weights, self._probability = population.weights * uncertainty.chance, estimate.probability
         self._last = Population(population.u, weights, population.size)[weights > 0]
         if not thorough:
             self._drift.record(fitted, estimate)
-        if smooth and not self._terms:  # with many outputs, a point costs too much
-            enough = max(error, (_USUAL_TARGET * smooth) ** 2)
+        if probability and not self._terms:  # with many outputs, a point costs too much
+            enough = max(error, (_USUAL_TARGET * probability) ** 2)
             wanted = len(population) * estimate.sampling_variance / enough
             self._size = int(np.clip(wanted, *_STEP_POINTS))
-        return Answer(view, fitted, system, density, estimate, uncertainty)
+        return Answer(view, fitted, system, density, estimate, uncertainty, noise)
 
     def _density(self, view: View, system: SystemPosterior, thorough: bool) -> ClusterMixture:
         """Fitted to particles, and to the last step's sample, which keeps modes that they lose."""
         self._age += 1
+        if self._last and self._last.u.shape[1] != system.dimension:
+            self._last = None
         many = [states for part in system.parts if (states := part.limit_states)]
+        if system.has_noise:  # design points leave the noise out
+            many, self._terms = [], []
         if thorough or self._age % _FRESH_EVERY == 1:
             self._terms = [design_terms(states, view.dimension) for states in many]
         if (
@@ -132,10 +148,10 @@ class Estimator:
             self._particles, self._age = self._descend(view, system), 0
             self._parts = len(system.parts)
         if (u := self._particles) is None:
-            return ClusterMixture(None, view.dimension)
+            return ClusterMixture(None, system.dimension)
         if self._last:
             u = np.vstack([u, self._last.resample(len(u) // 2, view.rng)])
-        mixture = ClusterMixture(u, view.dimension, system.deciding_part(u))
+        mixture = ClusterMixture(u, system.dimension, system.deciding_part(u))
         # Too few of the points fall to each of many outputs to place its term.
         for count, terms in enumerate(self._terms):
             mixture.add(terms, _DESIGN_SHARE / (1 + count * _DESIGN_SHARE))
@@ -146,7 +162,7 @@ class Estimator:
 
         Each way to fail has its own, or the likeliest would draw them all.
         """
-        dimension, margins = view.dimension, system.perturbed_margins()
+        dimension, margins = system.dimension, system.perturbed_margins()
         size = np.clip(_PARTICLES_PER_INPUT * dimension, *_PARTICLES) / math.sqrt(len(margins))
         found = [descend_particles(m, dimension + 1, view.rng, int(size), _MOVES) for m in margins]
         total = sum(rough for _, rough, _ in found)
@@ -182,10 +198,12 @@ def _resampled(
     ):
         population = density.draw(block, rng)
         means, sds = system.predict(population.u)
-        failed = system.fails(means := system.with_noise(means, rng))
+        failed = system.fails(means)
         # The sign of the mean alone would lean low: uncertainty adds more than it removes.
         totals += population.mass(system.chance(means, sds))
-        kept.append(population.thinned(failed, FAILURES_KEPT // (len(kept) + 1) + 1))
+        kept.append(
+            population.of_inputs(dimension).thinned(failed, FAILURES_KEPT // (len(kept) + 1) + 1)
+        )
         if len(kept) * block >= _LONG_SAMPLE:
             variation = max(variation, enough)
         yield Request()

@@ -1,19 +1,28 @@
 """Which surrogate learns each component of a study."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from otak._types import Array
-from otak.inference.calibration import CalibratedLearner
+from otak.inference.calibration import CalibratedLearner, reliability_index
 from otak.inference.drift import STEPS_KEPT
+from otak.inference.pairs import MOST_PAIRS, Pairs
+from otak.inference.request import Request
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
 from otak.inference.view import View
 from otak.problem.features import feature_maps
+from otak.problem.levels import discrete_inputs
 from otak.surrogates.gp.few_calls import FewCallsLearner
 from otak.surrogates.kriging import KrigingLearner
 from otak.surrogates.outputs.grouping import Grouping
 from otak.surrogates.posterior import Learner, Posterior
 from otak.surrogates.selection import KindSelection
+
+_LEAST_REPLICATES, _REPLICATED = 2, 0.1  # the second is a share of the calls
+_CLEAR_NOISE = 0.3  # of the surrogate's errors at the calls: from there on, it tells noise apart
 
 
 def plain_learner(
@@ -31,40 +40,85 @@ def kriging_learner(study: Study) -> KrigingLearner | FewCallsLearner:
     return plain_learner(study, study.canonical)
 
 
-def _learners(study: Study) -> list[Learner[Posterior]]:
-    components, space = study.problem.components, study.problem.space
-    if study.settings["Surrogate"]:
-        return [kriging_learner(study) for _ in components]
-    features = feature_maps(space, logs=True)
-    return [
-        Grouping(read.envelope, feature_maps(space, mixed=True), study.dimension, study.rng)
-        if read.envelope
-        else KindSelection(study.dimension, features, study.rng, space)
-        for read in components
-    ]
-
-
 class SystemLearner:
     """The default method's calibrated posterior of every component."""
 
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._each = [CalibratedLearner(study, own, c) for c, own in enumerate(_learners(study))]
+        self._features = feature_maps(study.problem.space, logs=True)
+        is_noisy, count = study.settings.is_stochastic, len(study.problem.components)
+        self._each = [self._learner(component, is_noisy) for component in range(count)]
+        self._pairs: dict[int, Pairs] = {}
+        self._paired = Counter[int]()
+
+    def _learner(self, component: int, is_noisy: bool) -> CalibratedLearner[Posterior]:
+        study, space = self._study, self._study.problem.space
+        own: Learner[Posterior]
+        if study.settings["Surrogate"]:
+            own = kriging_learner(study)
+        elif envelope := study.problem.components[component].envelope:
+            features = feature_maps(space, mixed=True)
+            own = Grouping(envelope, features, study.dimension, study.rng, is_noisy)
+        else:
+            own = KindSelection(study.dimension, self._features, study.rng, space, is_noisy)
+        return CalibratedLearner(study, own, component, is_noisy)
 
     def update(
         self, view: View, probability: float, thorough: bool = False, withheld: Sequence[int] = ()
     ) -> SystemPosterior:
         """`withheld` has the model of each of the last calls that are to be left out."""
-        posteriors = []
+        posteriors, self._pairs = [], {}
         for component, learner in enumerate(self._each):
             data = view.data(component)
             data = data[: max(len(data) - withheld.count(data.component.model), 2)]
-            posteriors.append(learner.update(data, probability, thorough))
+            posterior = learner.update(data, probability, thorough)
+            if not (learner.is_noisy or self._study.settings["Surrogate"]):
+                pairs = Pairs.of(posterior, data, reliability_index(probability))
+                if pairs.show_noise:  # all that was learnt so far took it for a shape
+                    self._each[component] = learner = self._learner(component, is_noisy=True)
+                    posterior = learner.update(data, probability, thorough)
+                else:
+                    self._pairs[component] = pairs
+            posteriors.append(posterior)
         self._study.notes.pop("shape", None)
         for posterior, read in zip(posteriors, view.problem.components, strict=True):
             if advice := posterior.advice(read):
                 self._study.notes["shape"] = advice
         return SystemPosterior(view.problem, posteriors)
+
+    def close_pairs(self) -> Request:
+        """For each model, a call just beside an earlier one, while its errors may be noise."""
+        study, request, models = self._study, Request(), set[int]()
+        free = np.ones(study.dimension, dtype=bool)
+        free[[own.axis for own in discrete_inputs(study.problem.space)]] = False
+        if sweep := study.problem.sweep:
+            free[sweep.axis(study.problem.space)] = False
+        for component, pairs in self._pairs.items():
+            model = study.problem.components[component].model
+            is_open = self._paired[model] < MOST_PAIRS and not len(study.running(component))
+            point = pairs.next_point(free, study.rng) if is_open and model not in models else None
+            if point is not None and study.is_new(point[None], component)[0]:
+                request += Request(point[None], component)
+                self._paired[model] += 1
+                models.add(model)
+        return request
+
+    def replicates(self, fitted: SystemPosterior) -> Request:
+        """For a stochastic model, a second call at the point that is the nearest to the limit.
+
+        A replicate shows the noise whatever the surrogate is. It pays while that is still taken for
+        a shape; after that, a call at a new point shows it as well, and more besides.
+        """
+        study, request = self._study, Request()
+        for component in study.problem.one_component_per_model:
+            data, parts = study.data(component), fitted.surrogates[component].parts
+            _, rows, counts = np.unique(data.u, axis=0, return_index=True, return_counts=True)
+            is_clear = any(p.noise_law and p.noise_law.share > _CLEAR_NOISE for p in parts)
+            wanted = max(_LEAST_REPLICATES, 0 if is_clear else _REPLICATED * len(data))
+            single = rows[counts == 1]
+            if len(data) - len(rows) < wanted and len(single) and not len(study.running(component)):
+                request += Request(data.u[single[[np.argmin(np.abs(data.g[single]))]]], component)
+        return study.anew(request)
 
     def attend(self, u: Array, weights: Array) -> None:
         for calibrated in self._each:

@@ -48,7 +48,9 @@ class Observations:
         self._datasets: dict[Hashable, Dataset] = {}
         self._crash_region: CrashRegion | None = None
 
-    def update(self, ledger: Ledger, optional: Collection[Key]) -> "Observations":
+    def update(
+        self, ledger: Ledger, optional: Collection[Key], is_stochastic: bool
+    ) -> "Observations":
         """Take in the new calls. Failures and outliers mark a region, unless `optional`."""
         new = [call for call in ledger.calls[self._read :] if call.model == self._model]
         if new:
@@ -61,7 +63,8 @@ class Observations:
                     "others, and is treated as a failed call."
                 )
             own = (c for c in self._problem.components if c.model == self._model)
-            suspect = np.any([corrupt(self._u, read.margin_of(self._y)) for read in own], axis=0)
+            margins = (read.margin_of(self._y) for read in own)
+            suspect = np.any([corrupt(self._u, g, is_stochastic) for g in margins], axis=0)
             kept, self.outliers = ~(outlier | suspect), int(outlier.sum())
             self.suspects = list(compress(self._calls, suspect & ~outlier))
             self.u, self.y, self._datasets = self._u[kept], self._y[kept], {}

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from otak._types import Array
 from otak.inference.estimate import Stop
+
+_FOR_EACH = ("optional", "replicates")
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Request:
     failure raises nothing, and marks no region unless such regions count as failed."""
     until_news: bool = False
     """The wait ends with the first call that does."""
+    replicates: int | Array = 0
+    """For all points or for each: which of a stochastic model's calls at that point it is."""
 
     def __bool__(self) -> bool:
         return bool(len(self.u)) or self.wait
@@ -34,8 +39,8 @@ class Request:
         """Some of its points, each with its own component and its own flag."""
         size, wanted = len(self.u), self.components
         wanted = None if wanted is None else np.broadcast_to(wanted, size)[rows]
-        optional = np.broadcast_to(self.optional, size)[rows]
-        return replace(self, u=self.u[rows], components=wanted, optional=optional)
+        each: Any = {name: np.broadcast_to(getattr(self, name), size)[rows] for name in _FOR_EACH}
+        return replace(self, u=self.u[rows], components=wanted, **each)
 
     def blocks(self, size: int) -> Iterator["Request"]:
         """The same calls, so many at a time."""
@@ -49,9 +54,11 @@ class Request:
         parts = [part for part in (self, other) if len(part.u)]
         if len(parts) < 2:
             return parts[0] if parts else self
-        wanted = np.concatenate([np.full(len(part.u), part.components) for part in parts])
-        optional = np.concatenate([np.full(len(part.u), part.optional) for part in parts])
-        return Request(np.vstack([self.u, other.u]), wanted, optional=optional)
+        each: dict[str, Any] = {
+            name: np.concatenate([np.full(len(part.u), getattr(part, name)) for part in parts])
+            for name in ("components", *_FOR_EACH)
+        }
+        return Request(np.vstack([self.u, other.u]), **each)
 
 
 Steps = Generator[Request, None, Stop]

@@ -41,6 +41,10 @@ class Settings:
         return self.given.get("AsPublished", False)
 
     @property
+    def is_stochastic(self) -> bool:
+        return self.given.get("StochasticModel", False)
+
+    @property
     def target(self) -> float:
         """The coefficient of variation at which a run may stop."""
         return self["MaximumCoefficientOfVariation"]

@@ -1,6 +1,8 @@
 """What a method sees of its run."""
 
+from collections import Counter
 from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -11,7 +13,7 @@ from otak._types import Array
 from otak.evaluation.costs import model_costs, paid_calls
 from otak.evaluation.crash_region import CrashRegion
 from otak.evaluation.dataset import Dataset
-from otak.evaluation.ledger import Key, Ledger, Order
+from otak.evaluation.ledger import Key, Ledger, Order, Plan
 from otak.inference.estimate import Estimate
 from otak.inference.observations import Observations
 from otak.inference.request import Request
@@ -47,6 +49,9 @@ class Study:
         self.estimate = Estimate.unknown()
         self.moved: Problem | None = None
         """The event that `estimate` is of, if that is not `problem`: a quantile's has moved."""
+        self.has_warned_of_noise = False
+        self.calls_needed = 0
+        """All the calls that the model's noise is expected to call for; 0 if it has none."""
         self.history: list[dict[str, float]] = []
         self.notes: dict[str, str] = {}
         """Sentences for the status message, each under its subject."""
@@ -89,19 +94,35 @@ class Study:
         x = self._to_physical(points := self._confined(request.u))
         for point, u in zip(x, space.canonical(points), strict=True):
             self._standard.setdefault(point.tobytes(), u)
-        if request.components is None:
-            orders = [Order(model, p) for p in x for model in range(len(self.problem.models))]
-        else:
-            wanted = np.broadcast_to(request.components, len(x))
-            orders = [Order(components[c].model, p) for c, p in zip(wanted, x, strict=True)]
+        models: list[Sequence[int]] = [range(len(self.problem.models))] * len(x)
+        if request.components is not None:
+            models = [[components[c].model] for c in np.broadcast_to(request.components, len(x))]
+        rows = zip(x, models, np.broadcast_to(request.replicates, len(x)).tolist(), strict=True)
+        orders = [Order(model, p, replicate=k) for p, own, k in rows for model in own]
         flags = np.repeat(np.broadcast_to(request.optional, len(x)), len(orders) // len(x))
         self.ledger.optional.update(order.key for order in compress(orders, flags))
         return list({order.key: order for order in orders}.values())
 
+    def anew(self, request: Request) -> Request:
+        """`request`, with a replicate wherever its point is known. It must name its components."""
+        ledger, taken, replicates = self.ledger, set[Key](), []
+        for row in request.blocks(1) if len(request.u) else ():
+            order = self.orders(row)[0]
+            while ledger.find(order) or order.key in ledger.running or order.key in taken:
+                order = replace(order, replicate=order.replicate + 1)
+            taken.add(order.key)
+            replicates.append(order.replicate)
+        return replace(request, replicates=np.array(replicates, dtype=int))
+
+    def planned(self, plan: Plan) -> Request:
+        """A verification's calls. Those of a stochastic model must all be new draws."""
+        replicates = (plan.calls + np.arange(len(plan.u))) * self.settings.is_stochastic
+        return Request(plan.u, replicates=replicates)
+
     def orders_of_plans(self) -> set[Key]:
         """The calls that verifications have asked for."""
         plans = [plan for plan in self.ledger.plans if plan.u.shape[1] == self.dimension]
-        return {order.key for plan in plans for order in self.orders(Request(plan.u))}
+        return {order.key for plan in plans for order in self.orders(self.planned(plan))}
 
     def given_design(self) -> Array:
         """The standard points of the user's own, which requests turn back into the very same."""
@@ -127,20 +148,22 @@ class Study:
             x[i] = self._physical.get(u[i].tobytes(), x[i])
         return x
 
-    def returned(self, u: Array, model: int = 0) -> Array:
+    def returned(self, u: Array, model: int = 0, replicates: int | Array = 0) -> Array:
         """What a model has returned at the points `u`; NaN with no value."""
         y = np.full((len(u), self.problem.models[model].getOutputDimension()), np.nan)
-        for row, point in zip(y, self._to_physical(u), strict=True):
-            if (call := self.ledger.find(Order(model, point))) and call.y is not None:
+        numbers = np.broadcast_to(replicates, len(u)).tolist()
+        for row, point, k in zip(y, self._to_physical(u), numbers, strict=True):
+            if (call := self.ledger.find(Order(model, point, replicate=k))) and call.y is not None:
                 row[:] = call.y
         return y
 
-    def gaps(self, u: Array) -> Array:
+    def gaps(self, u: Array, replicates: int | Array = 0) -> Array:
         """For each limit and each point, at most 0 if a call has failed it; NaN with no value."""
         rows = []
         for limit in self.problem.limits:
             read = self.problem.components[limit.component]
-            gap = limit.sign * (read.margin_of(self.returned(u, read.model)) - limit.offset)
+            y = self.returned(u, read.model, replicates)
+            gap = limit.sign * (read.margin_of(y) - limit.offset)
             rows.append(np.where(gap == 0, limit.strict * np.finfo(float).tiny, gap))
         return np.array(rows)
 
@@ -160,7 +183,8 @@ class Study:
 
     def observations(self, component: int = 0) -> Observations:
         seen = self._observations[self.problem.components[component].model]
-        return seen.update(self.ledger, () if self.failed_calls_fail else self.ledger.optional)
+        optional = () if self.failed_calls_fail else self.ledger.optional
+        return seen.update(self.ledger, optional, self.settings.is_stochastic)
 
     def avoided(self, u: Array, component: int = 0) -> Array:
         """Which of the points `u` lie where calls of the component fail."""
@@ -212,6 +236,12 @@ class Study:
         `draw` is called even if nothing is missing, so that a resumed run draws the same numbers.
         """
         size, given = self.settings.design_size, Request(self.given_design(), wait=True)
+        if self.settings.is_stochastic:  # a point that is listed twice is called twice
+            seen, replicates = Counter[bytes](), []
+            for point in self.settings["InitialDesign"]:
+                replicates.append(seen[point.tobytes()])
+                seen[point.tobytes()] += 1
+            given = replace(given, replicates=np.array(replicates, dtype=int))
         while any(self.ledger.find(order) is None for order in self.orders(given)):
             yield given
         candidates, components = draw(size), range(len(self.problem.components))

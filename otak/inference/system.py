@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import combinations
 
 import numpy as np
 from scipy.special import ndtr
@@ -10,6 +11,7 @@ from scipy.special import ndtr
 from otak._types import Array
 from otak.inference.gates import deciding, failing
 from otak.problem.problem import Gate, Limit, Problem, joined
+from otak.surrogates.noise import NoiseLaw
 from otak.surrogates.posterior import Posterior, standardised
 
 
@@ -20,6 +22,10 @@ class SystemPosterior:
     in terms of the posteriors' `parts`, of which `components` gives the owners, and `means` and
     `sds` are lists with one array for each part. Unless `by_parts`, each posterior stays whole.
     `units` has a typical margin of each part, by default the spread of its values.
+
+    The noise of a model is one more random input for each component. So a point may have
+    `dimension` coordinates, the last of which are those of the noise. At a point without them,
+    each noise has its `typical` normal score, which by default leaves it out.
     """
 
     def __init__(
@@ -28,8 +34,12 @@ class SystemPosterior:
         surrogates: Sequence[Posterior],
         by_parts: bool = True,
         units: Sequence[float] = (),
+        typical: Array | None = None,
     ) -> None:
-        self.event, self.surrogates = event, surrogates
+        self.event, self.surrogates, self._typical = event, surrogates, typical
+        self.has_noise = any(part.noise for surrogate in surrogates for part in surrogate.parts)
+        self.inputs = event.space.dimension
+        self.dimension = self.inputs + len(surrogates) * self.has_noise
         parts = [s.parts if by_parts else [s] for s in surrogates]
         self.parts = [part for own in parts for part in own]
         self.components = np.repeat(range(len(surrogates)), [len(own) for own in parts])
@@ -60,10 +70,54 @@ class SystemPosterior:
     def is_flexible(self) -> bool:
         return any(part.is_flexible for part in (*self.surrogates, *self.parts))
 
-    def means(self, u: Array) -> list[Array]:
-        return [part.mean(u) for part in self.parts]
+    @property
+    def noise_laws(self) -> list[NoiseLaw]:
+        """There is none unless the model is known to be noisy."""
+        return [part.noise_law for s in self.surrogates for part in s.parts if part.noise_law]
 
-    def predict(self, u: Array) -> tuple[list[Array], list[Array]]:
+    @cached_property
+    def _mixing(self) -> Array:
+        """The root of the correlations between the noises of outputs that come from one call."""
+        matrix, components = np.eye(len(self.surrogates)), self.event.components
+        scores = [
+            sum(part.noise_law.scores for part in surrogate.parts if part.noise_law)
+            for surrogate in self.surrogates
+        ]
+        for a, b in combinations(range(len(matrix)), 2):
+            first, second = scores[a], scores[b]
+            if components[a].model == components[b].model and np.any(first) and np.any(second):
+                link = np.dot(first, second) / np.linalg.norm(first) / np.linalg.norm(second)
+                matrix[a, b] = matrix[b, a] = link
+        values, axes = np.linalg.eigh(matrix)
+        return axes * np.sqrt(np.maximum(values, 0.0)) @ axes.T
+
+    def noise_scores(self, points: Array) -> Array:
+        """The normal score of each component's noise, at each point."""
+        if points.shape[1] > self.inputs:
+            return points[:, self.inputs :] @ self._mixing
+        typical = np.zeros(len(self.surrogates)) if self._typical is None else self._typical
+        return np.tile(typical, (len(points), 1))
+
+    def noisy(self, points: Array, means: Sequence[Array], draw: int = 0) -> list[Array]:
+        """The `means` with their noise, under one `draw` of its law."""
+        if not self._adds_noise(points):
+            return list(means)
+        scores = self.noise_scores(points)[:, self.components].T
+        u, rows = points[:, : self.inputs], zip(self.parts, means, scores, strict=True)
+        return [mean + part.noise_at(u, mean, z, draw) for part, mean, z in rows]
+
+    def _adds_noise(self, points: Array) -> bool:
+        return self.has_noise and (points.shape[1] > self.inputs or self._typical is not None)
+
+    def means(self, points: Array) -> list[Array]:
+        return self.noisy(points, [part.mean(points[:, : self.inputs]) for part in self.parts])
+
+    def predict(self, points: Array) -> tuple[list[Array], list[Array]]:
+        means, sds = self.predict_noise_free(points)
+        return self.noisy(points, means), sds
+
+    def predict_noise_free(self, points: Array) -> tuple[list[Array], list[Array]]:
+        u = points[:, : self.inputs]
         means, sds = zip(*(part.predict(u) for part in self.parts), strict=True)
         return list(means), list(sds)
 
@@ -92,9 +146,13 @@ class SystemPosterior:
                 values = [margin(inner, points) for inner in member.members]
                 return np.min(values, axis=0) if member.union else np.max(values, axis=0)
             limit = self.problem.limits[member]
-            mean, sd = (part := self.parts[limit.component]).predict(points[:, :-1])
+            u, part = points[:, : self.inputs], self.parts[limit.component]
+            mean, sd = part.predict(u)
+            if self._adds_noise(points[:, :-1]):
+                scores = self.noise_scores(points[:, :-1])
+                mean = mean + part.noise_at(u, mean, scores[:, self.components[limit.component]])
             gap = limit.sign * (mean - part.warp(np.array(limit.offset)))
-            return (gap + points[:, -1] * np.hypot(sd, part.noise)) / self.units[member]
+            return (gap + points[:, -1] * sd) / self.units[member]
 
         gate = self.problem.gate
         return [partial(margin, member) for member in (gate.members if gate.union else [gate])]
@@ -107,10 +165,6 @@ class SystemPosterior:
     def chance(self, means: Sequence[Array], sds: Sequence[Array]) -> Array:
         """The probability of failure of each point."""
         return failing(self.problem.gate, [ndtr(-z) for z in self.scores(means, sds)])
-
-    def with_noise(self, means: Sequence[Array], rng: np.random.Generator) -> list[Array]:
-        pairs = zip(means, self.parts, strict=True)
-        return [m + s.noise * rng.standard_normal(m.shape) if s.noise else m for m, s in pairs]
 
     def deciding(self, u: Array) -> Array:
         """The component whose margin is the system's, at each point."""

@@ -15,6 +15,8 @@ from otak.surrogates.posterior import Posterior, correlation
 _POINTS, _PATHS = 260, 200  # they give the variance to about 15 %, in a few milliseconds
 _FLATTENING = 0.7  # a power of a point's variance: under 1, nearly sure points are sampled too
 _IDLE_SHARE = 1e-4  # a part that moves the probability less is not worth a covariance matrix
+_NOISY_CHOICES = 8  # points: enough to avoid a poor call, and few enough to keep calls spread
+_LEAST_SPREAD = 0.3  # of a variance: what is left after a subtraction must not be sampling noise
 _EXPLAINED = 1e-3  # the share of its variance under which a point has nothing left to tell
 
 
@@ -34,7 +36,10 @@ class Uncertainty:
         self.chance = chance = system.chance(means, sds)
         importance = population.weights * np.maximum(chance * (1 - chance), 0.0) ** _FLATTENING
         rows, factors = representatives(importance, _POINTS, rng)
-        self._u, self._mass = population.u[rows], population.weights[rows] * factors
+        self._u, self._mass = (
+            population.u[rows, : system.inputs],
+            population.weights[rows] * factors,
+        )
         self._means, self._sds = [mean[rows] for mean in means], [sd[rows] for sd in sds]
         self._chance, self._scores = chance[rows], system.scores(self._means, self._sds)
 
@@ -62,8 +67,20 @@ class Uncertainty:
                 alike = process.common_error
                 errors = (1 - alike) ** 0.5 * errors + alike**0.5 * self._rng.normal(size=_PATHS)
                 paths[-1][rows] += sd[rows, None] * errors
+        if self._system.noise_laws:
+            return self._spread(paths)
         bias = self._mass @ (self._chance - self._system.fails(self._means))
         return float(np.var(self._mass @ self._system.fails(paths)) + bias**2)
+
+    def _spread(self, paths: list[Array]) -> float:
+        """The variance around the mean over the paths, which is the estimate under noise.
+
+        There, many points are uncertain. Each of the sample stands for a number of them, whose own
+        errors would average out; so its variance with itself is left out.
+        """
+        fails = self._system.fails(paths)
+        whole, own = np.var(self._mass @ fails), self._mass**2 @ np.var(fails, axis=1)
+        return float(max(whole - own, _LEAST_SPREAD * whole))
 
     def _pulls(self) -> Array:
         """For each process and each point, how fast the probability moves with its error there."""
@@ -102,6 +119,8 @@ class Uncertainty:
                 each[c] = link.gains(pulls[c]) / costs[models[c]]
             np.add.at(gains, models, each)
             gains[models[wanted], rows] = 0.0
+            if self._system.noise_laws and gains.any():
+                gains[:, self._passed_over(pulls.sum(axis=0) * gains.any(axis=0))] = 0.0
             if not gains.any():
                 break
             model, row = map(int, np.unravel_index(np.argmax(gains), gains.shape))
@@ -112,6 +131,14 @@ class Uncertainty:
                     link.condition(row)
         points = [self._place(self._u[row], c) for row, c in zip(rows, wanted, strict=True)]
         return np.reshape(points, (-1, self._u.shape[1])), self._system.components[wanted]
+
+    def _passed_over(self, pulls: Array) -> Array:
+        """Under noise, a call is the best of a few points that are drawn where the error counts.
+
+        Noise hides a slight bend. The best of all points would be the same each time, and the
+        surrogate would be right there alone. Calls that are spread make it right on average.
+        """
+        return ~np.isin(np.arange(len(pulls)), draw(pulls, _NOISY_CHOICES, self._rng))
 
     def _place(self, point: Array, part: int) -> Array:
         """The call that the posterior expects to tell the most about a `part` at `point`."""

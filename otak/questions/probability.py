@@ -24,7 +24,7 @@ class Probability(Question):
 
     def improve(self, answer: Answer, tests: Request) -> MaySteps:
         is_stalled = not answer.sees_no_failure and self._progress.is_too_slow(answer.estimate)
-        if is_stalled and not answer.meets_target:
+        if is_stalled and not (answer.meets_target or answer.noise):
             self.report_provisional(answer)
             return (yield from sample_directly(self.study))
         return (yield from super().improve(answer, tests))

@@ -138,6 +138,8 @@ class Quantile(Question):
 
     def _locate(self, fitted: SystemPosterior) -> None:
         """Find the level by cross-entropy steps from the last density, which mostly needs none."""
+        if self._proposal.dimension != fitted.dimension:
+            self._proposal = ClusterMixture(None, fitted.dimension)
         for _ in range(_MOST_MOVES):
             sample = self._proposal.draw(_POINTS, self.view.rng)
             g = self._margins(fitted, sample)
@@ -145,14 +147,12 @@ class Quantile(Question):
             if level >= (reached := np.partition(g, _LEAST_BEYOND)[_LEAST_BEYOND]):
                 break
             lowest = sample[g <= reached].resample(_POINTS // 4, self.view.rng)
-            self._proposal = ClusterMixture(lowest, self.view.dimension)
+            self._proposal = ClusterMixture(lowest, fitted.dimension)
         self._move(float(self.view.problem.components[0].response(np.array(level))))
         self._tabulate(g, sample)
 
     def _margins(self, fitted: SystemPosterior, sample: Population) -> Array:
-        noise = self.view.rng.standard_normal
-        values = [part.mean(sample.u) + part.noise * noise(len(sample)) for part in fitted.parts]
-        return fitted.surrogates[0].combine(values)
+        return fitted.surrogates[0].combine(fitted.means(sample.u))
 
     def _tabulate(self, g: Array, sample: Population) -> None:
         problem, step = self.view.problem, lattice_step(outputs(self.study) - self.level)

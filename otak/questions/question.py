@@ -9,6 +9,7 @@ from otak.checks.suite import Checks
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.estimator import Answer, Estimator, final_estimate
 from otak.inference.learners import SystemLearner, missed_steps
+from otak.inference.outlook import note_noise
 from otak.inference.request import MaySteps, Request, Steps
 from otak.inference.system import SystemPosterior
 from otak.inference.view import View
@@ -16,6 +17,10 @@ from otak.inference.view import View
 # One call barely moves the fit of a large design, so a step takes one more for every so many calls
 # made. The second figure holds while the error is over `_FAR` times the target.
 _STRIDES, _FAR = (70, 30), 2.0
+_NOISY_STRIDE = 12  # the same under noise, where one call tells even less
+# A close pair is made at this coefficient of variation, or after so many small designs if noise
+# keeps the error above it. The second figure is for a model that is said to be stochastic.
+_PAIR_DUE, _PAIR_DESIGNS, _SPARE_CALLS = 0.1, (4, 2), 3
 
 
 def converge(question: "Question") -> Steps:
@@ -23,7 +28,8 @@ def converge(question: "Question") -> Steps:
     thorough = False
     while True:
         answer = yield from question.study.within_limits(partial(question.step, thorough))
-        is_met, tests = question.is_met(answer), question.tests(answer)
+        is_met, tests = question.is_met(answer), question.pairs(answer) or question.tests(answer)
+        note_noise(answer, is_met)
         if tests or not is_met:
             if stop := (yield from question.improve(answer, tests)):
                 return stop
@@ -70,6 +76,20 @@ class Question(ABC):
     def is_met(self, answer: Answer) -> bool:
         return answer.meets_target
 
+    def pairs(self, answer: Answer) -> Request:
+        """The calls that tell noise from shape, once some lie near the limit state."""
+        calls = min(len(surrogate.values) for surrogate in answer.system.surrogates)
+        designs, is_stochastic = (
+            calls / (self.study.dimension + _SPARE_CALLS),
+            self.study.settings.is_stochastic,
+        )
+        is_due = answer.estimate.surrogate_variation < _PAIR_DUE or self.is_met(answer)
+        if answer.sees_no_failure or not (is_due or designs >= _PAIR_DESIGNS[is_stochastic]):
+            return Request()
+        if is_stochastic:
+            return self.learner.replicates(answer.fitted)
+        return self.learner.close_pairs()
+
     def tests(self, answer: Answer) -> Request:
         """The calls that the checks want now."""
         propose = self.checks.propose if self.is_met(answer) else self.checks.propose_early
@@ -97,7 +117,8 @@ class Question(ABC):
         if tests or not self.study.is_serial or any(s.is_sequential for s in surrogates):
             return self.room(answer, tests)
         is_far = answer.estimate.surrogate_variation > _FAR * self.study.settings.target
-        return 1 + min(len(surrogate.values) for surrogate in surrogates) // _STRIDES[is_far]
+        stride = _NOISY_STRIDE if answer.noise else _STRIDES[is_far]
+        return 1 + min(len(surrogate.values) for surrogate in surrogates) // stride
 
     def conclude(self, answer: Answer) -> Steps:
         self.report_provisional(answer)

@@ -159,7 +159,7 @@ class Analysis(RunResult):
             The inputs on the two axes, by index or by name. Default: the most important ones.
         """
         domain, columns = self._domain, self._axes(first, second)
-        points = self._modes[0] if self._has_failures() else np.empty((0, domain.dimension))
+        points = self._modes[0] if self._has_failures() else np.empty((0, domain.inputs))
         if not domain.problem.space.fills_a_grid:
             raise RuntimeError(
                 "The law of the inputs has no density, so the limit state has no picture. Plot "

@@ -12,6 +12,8 @@ from otak import _checks
 from otak._types import Array
 from otak.evaluation.ledger import Call
 from otak.evaluation.tables import named_sample
+from otak.inference.noise import noise_size
+from otak.inference.system import SystemPosterior
 from otak.results import storage
 from otak.results.functions import physical_function
 from otak.results.html import html_table, problem_rows
@@ -86,6 +88,17 @@ class RunResult:
         """
         points = self._record.estimate.details.get("suspects", [])
         return named_sample(points, self._record.problem.input_names)
+
+    def getNoiseStandardDeviation(self, component: int = 0) -> float:
+        """Return the size of the model's noise near the limit state, in the output's units.
+
+        It is 0 if the calls have shown none. For a worst case, it is a share of the limit.
+        """
+        component, estimate = self._check_component(component), self._record.estimate
+        if not estimate.surrogates:
+            return 0.0
+        system = SystemPosterior(self._record.problem, estimate.surrogates)
+        return noise_size(system, component, estimate.failures)
 
     def getFailedCallMessages(self) -> list[str]:
         """Return what went wrong at each point of :meth:`getFailedInputSample`."""

@@ -29,7 +29,7 @@ def band(surrogate: Posterior, u: Array) -> tuple[Array, Array]:
     mean, sd = surrogate.predict(u)
     if surrogate.parts[0] is surrogate and (errors := surrogate.residuals()[0]) is not None:
         factor = max(leave_one_out_factor(errors, u.shape[1]) / surrogate.widening, 1.0)
-        sd = factor * np.hypot(sd, surrogate.noise)
+        sd = factor * (sd if surrogate.noise_law else np.hypot(sd, surrogate.noise))
     return mean, sd
 
 
@@ -54,9 +54,11 @@ def event_system(record: Record, component: int = 0, shift: float = 0.0) -> Syst
 
 def margin_band(record: Record, system: SystemPosterior, u: Array, reach: float) -> Array:
     """Three rows: the margin, then its least and its most within `reach` standard deviations."""
-    bands, rows = [band(surrogate, u) for surrogate in system.surrogates], []
+    bands, rows = [band(surrogate, u[:, : system.inputs]) for surrogate in system.surrogates], []
+    means = system.noisy(u, [mean for mean, _ in bands])
     for limit, unit in zip(system.problem.limits, system.units, strict=True):
-        (mean, sd), warp = bands[limit.component], system.surrogates[limit.component].warp
+        mean, sd = means[limit.component], bands[limit.component][1]
+        warp = system.surrogates[limit.component].warp
         # Beyond the outputs seen a warp is a guess, and to go straight on is another.
         edge = limit.offset and nearest_seen(record, limit.component, limit.offset)
         straight = warp(np.array(edge)) * limit.offset / edge if edge else limit.offset
@@ -67,24 +69,35 @@ def margin_band(record: Record, system: SystemPosterior, u: Array, reach: float)
 
 
 class FailureDomain:
-    """The set where `margin`, that of the run's event on its final surrogates, is at most 0."""
+    """The set where `margin`, that of the run's event on its final surrogates, is at most 0.
+
+    If the model is noisy, the points of its samples end with the coordinates of the noise.
+    """
 
     def __init__(self, record: Record) -> None:
         self.record, self.problem, self.system = record, record.problem, event_system(record)
-        self.dimension, self.margin = record.problem.space.dimension, self.system.margin
+        self.dimension, self.margin = self.system.dimension, self.system.margin
+        self.inputs = self.system.inputs
 
     def draw(self, size: int, margins: list[Callable[[Array], Array]]) -> Population:
         """An importance sample for the sets where each of `margins` is at most 0."""
         rng, failures = generator(self.record, 1), self.record.estimate.failures
         groups = [descend_particles(m, self.dimension, rng, _PARTICLES)[0] for m in margins]
         if failures is not None and len(failures):  # modes that the particles may walk past
-            groups.append(failures.resample(_PARTICLES, rng))
+            groups.append(self._with_noise(failures.resample(_PARTICLES, rng), rng))
         pilot = ClusterMixture(np.vstack(groups), self.dimension).draw(size // 2, rng)
         for index, margin in enumerate(margins):
             inside = pilot[margin(pilot.u) <= 0]
             if len(inside):
                 groups[index] = np.vstack([groups[index][::3], inside.resample(_PARTICLES, rng)])
         return ClusterMixture(np.vstack(groups[: len(margins)]), self.dimension).draw(size, rng)
+
+    def _with_noise(self, u: Array, rng: np.random.Generator) -> Array:
+        return np.hstack([u, rng.standard_normal((len(u), self.dimension - self.inputs))])
+
+    def moved(self, points: Array, u: Array) -> Array:
+        """The margin at the inputs `u`, with the noise that the `points` have."""
+        return self.margin(np.hstack([u, points[:, self.inputs :]]))
 
     @cached_property
     def sample(self) -> Population:
@@ -97,17 +110,30 @@ class FailureDomain:
         failures = self.record.estimate.failures
         if failures is None or not len(failures) or all(c.y is not None for c in self.record.calls):
             return Population(np.empty((0, self.dimension)), np.empty(0), 1)
+        if self.system.has_noise:  # there, a failure may well have a safe mean
+            parts = (part for surrogate in self.system.surrogates for part in surrogate.parts)
+            failures = failures[
+                np.any([part.predict(failures.u)[1] == 0 for part in parts], axis=0)
+            ]
+            return replace(failures, u=self._with_noise(failures.u, generator(self.record, 7)))
         return failures[self.margin(failures.u) > 0]
 
     @cached_property
     def failures(self) -> Population:
+        """Weighted failing inputs."""
+        return self.failing_points.of_inputs(self.inputs)
+
+    @cached_property
+    def failing_points(self) -> Population:
         """Weighted failing points: fresh ones, unless the run's own are worth more."""
         fresh, others = self.sample[self.margin(self.sample.u) <= 0], self.unforeseen
         fresh = Population(
             np.vstack([fresh.u, others.u]), np.append(fresh.weights, others.weights), fresh.size
         )
         own = self.record.estimate.failures
-        return fresh if own is None else max(fresh, own, key=_effective_size)
+        return (
+            fresh if own is None or self.system.has_noise else max(fresh, own, key=_effective_size)
+        )
 
 
 def _effective_size(population: Population) -> float:

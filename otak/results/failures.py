@@ -16,22 +16,22 @@ _LEAST_SHARE = 1e-3
 def failing_sample(domain: FailureDomain, size: int) -> Array:
     """Standard points given failure; Crank-Nicolson moves part the copies that resampling makes."""
     rng = generator(domain.record, 2)
-    u, step = domain.failures.resample(size, rng), 0.3
+    u, step = domain.failing_points.resample(size, rng), 0.3
     free = domain.margin(u) <= 0
     for _ in range(15):
         proposal = np.sqrt(1 - step**2) * u + step * rng.standard_normal(u.shape)
         accept = free & (domain.margin(proposal) <= 0)
         u[accept] = proposal[accept]
         step = min(step * np.exp(2 * (accept.mean() - 0.5)), 1.0)
-    return u
+    return u[:, : domain.inputs]
 
 
 def design_points(domain: FailureDomain) -> tuple[Array, Array]:
     """The local minima of the norm on the failure domain, by falling share, and those shares."""
     origin = np.zeros((1, domain.dimension))
     if domain.margin(origin)[0] <= 0:
-        return origin, np.ones(1)
-    failures, rng = domain.failures, generator(domain.record, 3)
+        return origin[:, : domain.inputs], np.ones(1)
+    failures, rng = domain.failing_points, generator(domain.record, 3)
     u, weights = failures.u, failures.weights / failures.weights.sum()
     norms, unexplained = np.linalg.norm(u, axis=1), np.ones(len(u), dtype=bool)
     found: list[Array] = []
@@ -50,7 +50,7 @@ def design_points(domain: FailureDomain) -> tuple[Array, Array]:
     points = np.array(found)
     shares = np.bincount(_owners(u, points), weights, len(points))
     order = np.argsort(-shares)[: np.sum(shares >= _LEAST_SHARE)]
-    return points[order], shares[order] / shares[order].sum()
+    return points[order, : domain.inputs], shares[order] / shares[order].sum()
 
 
 def _owners(u: Array, points: Array) -> Array:

@@ -12,6 +12,8 @@ from otak.evaluation.tables import named_sample
 from otak.results import unversioned
 from otak.results.analysis import Analysis
 from otak.results.base import opened_record, stored_record
+from otak.results.functions import named_point
+from otak.results.noise_free import noise_free
 from otak.results.record import Record
 from otak.surrogates.gp import bridge
 
@@ -103,6 +105,25 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
         level : float, default 0.95
         """
         return ot.Interval(*self._record.estimate.interval(_checks.positive("level", level, 1.0)))
+
+    def computeNoiseFreeProbability(self, level: float = 0.95) -> ot.Point:
+        """Return the probability that the model's mean response fails, and its interval.
+
+        :meth:`getProbabilityEstimate` counts the noise, as plain Monte Carlo would; this leaves it
+        out. For a model without noise, the two are the same.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        probability : :class:`openturns.Point`
+            The estimate, its lower bound and its upper bound.
+        """
+        level, estimate = _checks.positive("level", level, 1.0), noise_free(self._record)
+        values = [estimate.probability, *estimate.interval(level)]
+        return named_point(values, ["probability", "lower", "upper"])
 
     def getConfidenceLength(self, level: float = 0.95) -> float:
         """Return the length of :meth:`getProbabilityConfidenceInterval`."""

@@ -12,6 +12,7 @@ from otak.problem.blocks import Coupled
 from otak.problem.marginals import EDGE
 from otak.problem.space import StandardSpace
 from otak.results.failure_domain import FailureDomain, generator
+from otak.sampling.population import Population
 
 _EVALUATIONS = 400_000  # points times inputs
 _SHIFT = 0.1  # how far a step of a parameter moves the points, in the standard space
@@ -30,12 +31,13 @@ def importance_factors(domain: FailureDomain) -> Array:
     """
     space, rng = domain.problem.space, generator(domain.record, 4)
     size = min(_EVALUATIONS // space.dimension, 30_000 if space.has_normal_copula else 8000)
-    u, shares = domain.failures.resample(size, rng), np.zeros(space.physical_dimension)
+    points, shares = domain.failing_points.resample(size, rng), np.zeros(space.physical_dimension)
+    u = points[:, : domain.inputs]
     axes, shift = _normal_moves(space, u) if space.has_normal_copula else _fitted_moves(space, u)
     for index, (column, axis) in enumerate(zip(space.random, axes, strict=True)):
         length = np.linalg.norm(axis)
         t, fresh = u @ axis / length, rng.standard_normal(len(u))
-        leaves = domain.margin(shift(index, (fresh - t) / length)) > 0
+        leaves = domain.moved(points, shift(index, (fresh - t) / length)) > 0
         mean, square = np.mean((t - fresh) * leaves), np.mean((t**2 - fresh**2) * leaves)
         shares[column] = length**2 * (mean**2 + abs(square - mean**2))
     if not shares.any():
@@ -77,14 +79,14 @@ def log_derivatives(domain: FailureDomain) -> list[Array]:
     law. Unlike the score function, that holds for parameters that move the support.
     """
     space = domain.problem.space
-    sample = domain.sample[: max(_EVALUATIONS // space.dimension, 5000)]
-    x = space.to_physical(sample.u)
-    mass = sample.weights * (domain.margin(sample.u) <= 0)
+    points = domain.sample[: max(_EVALUATIONS // space.dimension, 5000)]
+    x = space.to_physical((sample := points.of_inputs(domain.inputs)).u)
+    mass = sample.weights * (domain.margin(points.u) <= 0)
     rng = generator(domain.record, 5)
     # Likely points bound the step of a parameter that moves no failure, as another hump's does.
     failing = sample.u[rng.choice(len(mass), 270, p=mass / mass.sum())]
     pilot = np.vstack([failing, rng.standard_normal((30, space.dimension))])
-    points = (pilot, space.to_physical(pilot)), (sample.u, x)
+    pairs = (pilot, space.to_physical(pilot)), (sample.u, x)
     tied = [c for axes, b in space.blocks if not b.fills_a_grid for c in space.random[axes]]
     derivatives = []
     for column in range(space.physical_dimension):
@@ -97,11 +99,11 @@ def log_derivatives(domain: FailureDomain) -> list[Array]:
             continue
         if law.isDiscrete() and not space.has_normal_copula:
             continue
-        near, whole = (_mover(space, column, *pair) for pair in points)
+        near, whole = (_mover(space, column, *pair) for pair in pairs)
         for index in range(len(values)):
             if step := _step(law, index, near):
                 moved = (whole(_changed(law, index, h)) for h in (step, -step))
-                up, down = (_mass(domain, sample.weights, u) for u in moved)
+                up, down = (_mass(domain, points, u) for u in moved)
                 values[index] = math.log(up / down) / (2 * step) if up and down else math.nan
     return derivatives
 
@@ -140,8 +142,8 @@ def _parameters(law: ot.Distribution) -> list[float]:
         return []
 
 
-def _mass(domain: FailureDomain, weights: Array, u: Array) -> float:
-    return 0.0 if np.isnan(u).any() else float(weights @ (domain.margin(u) <= 0))
+def _mass(domain: FailureDomain, points: Population, u: Array) -> float:
+    return 0.0 if np.isnan(u).any() else float(points.weights @ (domain.moved(points.u, u) <= 0))
 
 
 def _changed(law: ot.Distribution, index: int, step: float) -> ot.Distribution:

@@ -39,11 +39,12 @@ _BUILT: dict[str, tuple[type, str]] = {
     "Envelope": (Envelope, "lower upper mesh"),
     "Limit": (Limit, "component sign offset strict"),
     "Gate": (Gate, "union members"),
-    "Order": (Order, "model x"),
-    "Call": (Call, "model x y error duration paid asked lost attempt partial"),
+    "Order": (Order, "model x replicate"),
+    "Call": (Call, "model x y error duration paid asked lost attempt partial replicate"),
     "Estimate": (
         Estimate,
-        "probability sampling_variance surrogate_variance failures surrogates below above details",
+        "probability sampling_variance surrogate_variance failures surrogates below above details "
+        "noise",
     ),
     "Stop": (Stop, "converged message"),
     "Population": (Population, "u weights size"),
@@ -139,7 +140,8 @@ def _object(fields: dict[str, Any]) -> Any:
             return _RefusedSpace(fields["distribution"], refusal)
     if kind in _BUILT:
         cls, names = _BUILT[kind]
-        return cls(*(fields[name] for name in names.split() if name in fields))
+        named = {"replicate": fields.pop("replicate")} if "replicate" in fields else {}
+        return cls(*(fields[name] for name in names.split() if name in fields), **named)
     if kind not in Storable.kinds:  # a class is known once its module has been imported
         for module in pkgutil.walk_packages(surrogates.__path__, "otak.surrogates."):
             importlib.import_module(module.name)

@@ -116,7 +116,7 @@ class SystemResult(ReliabilityResult):
         return list(problem.models[read.model].getOutputDescription()), *found
 
     def _shares(self) -> Array:
-        failures, problem = self._failures(), self._record.problem
+        failures, problem = self._failing().failing_points, self._record.problem
         scores = (system := self._domain.system).scores(*system.predict(failures.u))
         return failure_shares(problem, scores, failures.weights)
 

@@ -62,6 +62,7 @@ class ClusterMixture:
     """
 
     def __init__(self, particles: Array | None, dimension: int, kinds: Array | None = None) -> None:
+        self.dimension = dimension
         none = np.empty((dimension, 0)), np.empty(0)
         self.terms = [Term(1.0, np.zeros(dimension), *none)]
         if particles is None:
@@ -101,8 +102,7 @@ class ClusterMixture:
 
     def draw(self, size: int, rng: np.random.Generator) -> Population:
         """Independent points in random order."""
-        dimension = len(self.terms[0].centre)
-        u = rng.standard_normal((size, dimension))
+        u = rng.standard_normal((size, self.dimension))
         if len(self.terms) == 1:
             return Population.plain(u)
         edges = np.cumsum(rng.multinomial(size, [term.share for term in self.terms]))

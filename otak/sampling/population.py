@@ -48,6 +48,10 @@ class Population:
     def __getitem__(self, rows: Array | slice) -> "Population":
         return Population(self.u[rows], self.weights[rows], self.size)
 
+    def of_inputs(self, count: int) -> "Population":
+        """Without the coordinates that follow the first `count`, which are those of a noise."""
+        return Population(self.u[:, :count], self.weights, self.size)
+
     def mass(self, indicator: Array) -> tuple[float, float]:
         """The mean of `indicator` under the standard normal law, and its sampling variance."""
         terms = self.weights * indicator

@@ -14,8 +14,11 @@ from otak.evaluation.dataset import Dataset
 from otak.evaluation.lattice import lattice_step
 from otak.problem.envelope import Envelope
 from otak.problem.problem import Component, Gate
+from otak.surrogates.noise import NoiseLaw
 
-_NOISE_REACH = 3.0  # standard deviations of the noise, within which a call may be misplaced
+# Standard deviations of the noise within which a call may be misplaced. The second is for a model
+# that is known to be noisy, whose hundreds of calls may have a long tail.
+_NOISE_REACH, _KNOWN_NOISE_REACH = 3.0, 10.0
 _TIE = 0.01  # of the median margin: a call that near the limit state may fall on either side
 _ROUNDING = 1e-9  # of the values' spread: a smaller error is no surprise
 
@@ -43,6 +46,10 @@ class Posterior(Storable, ABC):
     """The warped margins that it was fitted to."""
     noise = 0.0
     """The standard deviation of the model around the mean, in warped units."""
+    noise_law: NoiseLaw | None = None
+    """Its size and shape, once the model is known to have noise. Until then it is normal."""
+    is_centred = True
+    """Whether the noise has a mean of 0."""
     widening = 1.0
     """The factor that calibration has put on its standard deviation."""
     common_error = 0.03
@@ -101,6 +108,25 @@ class Posterior(Storable, ABC):
     def part_of(self, rows: Array) -> Array:
         """The part that gave the value of each of these rows of its dataset."""
         return np.zeros(len(rows), dtype=int)
+
+    # For a noisy model.
+
+    def noise_at(self, u: Array, mean: Array, z: Array, draw: int = 0) -> Array:
+        """The noise of the normal scores `z` at the points `u`, under one `draw` of its law."""
+        return self.noise * z if self.noise_law is None else self.noise_law.values(u, mean, z, draw)
+
+    def noise_sd(self, u: Array) -> Array:
+        """The standard deviation of the noise at the points `u`, in the margin's own units."""
+        ends = []
+        for part in self.parts:
+            mean, law = part.mean(u), part.noise_law
+            size = part.noise if law is None else law.size(u, mean)
+            ends.append(np.append(mean - size, mean + size))
+        return np.ptp(self.combine(ends).reshape(2, -1), axis=0) / 2
+
+    def noise_shares(self) -> Array:
+        """The share of each variance of `leave_one_out` that is noise."""
+        return np.minimum((self.noise / self.leave_one_out()[1]) ** 2, 1.0)
 
     # For calibration.
 
@@ -200,7 +226,12 @@ class Learner(ABC, Generic[Fitted]):
 
 
 def contradictions(
-    posterior: Posterior, u: Array, g: Array, beta: float, deviations: float = 0.0
+    posterior: Posterior,
+    u: Array,
+    g: Array,
+    beta: float,
+    deviations: float = 0.0,
+    is_noisy: bool = False,
 ) -> Array:
     """Which margins `g` at `u` it puts on the wrong side of 0, beyond their rounding and its noise.
 
@@ -210,7 +241,9 @@ def contradictions(
     ends = []
     for part in posterior.parts:
         mean, sd = part.predict(u) if deviations else (part.mean(u), 0.0)
-        reach = deviations * sd + _NOISE_REACH * part.noise
+        noise = part.noise if part.noise_law is None else part.noise_law.size(u, mean)
+        is_known = is_noisy or part.noise_law is not None
+        reach = deviations * sd + (_KNOWN_NOISE_REACH if is_known else _NOISE_REACH) * noise
         ends.append(np.append(mean - reach, mean + reach))
     low, high = posterior.combine(ends).reshape(2, -1)
     slack = max(lattice_step(g), _TIE * float(np.median(np.abs(g))))

@@ -51,10 +51,15 @@ class KindSelection(Learner[Posterior]):
         features: Sequence[Features | None],
         rng: np.random.Generator,
         space: StandardSpace | None = None,
+        is_noisy: bool = False,
     ) -> None:
-        """Given the `space`, its discrete inputs are also tried in another order."""
-        self._whole = FormSelection(dimension, features, rng)
-        self._rivals = {kind: rival(dimension, features, rng) for kind, rival in RIVALS.items()}
+        """Given the `space`, its discrete inputs are also tried in another order.
+
+        If the model `is_noisy`, so is every kind. The `RIVALS` know no noise, and are left out.
+        """
+        self._whole = FormSelection(dimension, features, rng, is_noisy=is_noisy)
+        self._is_noisy, rivals = is_noisy, {} if is_noisy else RIVALS
+        self._rivals = {kind: rival(dimension, features, rng) for kind, rival in rivals.items()}
         inputs = (
             [own for own in discrete_inputs(space) if 2 < len(own.places) <= MOST_LEVELS]
             if space
@@ -65,9 +70,12 @@ class KindSelection(Learner[Posterior]):
                 inputs,
                 space.canonical,
                 [own or space.canonical for own in features],
-                lambda maps: KindSelection(dimension, maps, rng).best,
+                lambda maps: KindSelection(dimension, maps, rng, None, is_noisy).best,
             )
-        self._pieces = {k: PieceFit(sign, dimension, features, rng) for k, sign in _SIGNS.items()}
+        self._pieces = {
+            kind: PieceFit(sign, dimension, features, rng, is_noisy)
+            for kind, sign in _SIGNS.items()
+        }
         self._retry_at: dict[str, float] = {}
         self._last: Posterior | None = None
         self._winner, self._range, self._size = "smooth", (0.0, 0.0), 0
@@ -100,10 +108,10 @@ class KindSelection(Learner[Posterior]):
                 found[kind] = rival.cost, posterior
 
         def misplaced(fit: Posterior) -> int:
-            if thorough:
-                return int(contradictions(fit, u, g, beta, deviations=0).sum())
             # Only the kind in use draws the calls that mend it, so it may err as it learns.
-            return max(int(contradictions(fit, u, g, beta, SURPRISE).sum()) - _MENDABLE, 0)
+            deviations, allowed = (0.0, 0) if thorough else (SURPRISE, _MENDABLE)
+            wrong = contradictions(fit, u, g, beta, deviations, self._is_noisy)
+            return max(int(wrong.sum()) - allowed, 0)
 
         wrong = {kind: misplaced(fit) for kind, (_, fit) in found.items()}
         if "smooth" not in found and all(wrong.values()):

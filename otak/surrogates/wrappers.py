@@ -4,10 +4,13 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from otak._types import Array
 from otak.evaluation.crash_region import CrashRegion
 from otak.problem.problem import Gate
 from otak.problem.sweep import Slice
+from otak.surrogates.noise import NoiseLaw
 from otak.surrogates.posterior import Finding, Posterior
 
 
@@ -17,6 +20,7 @@ class Wrapper(Posterior):
     def __init__(self, inner: Posterior) -> None:
         self.inner, self.values, self.noise = inner, inner.values, inner.noise
         self.widening, self.common_error = inner.widening, inner.common_error
+        self.noise_law = inner.noise_law
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self.inner.leave_one_out()
@@ -42,15 +46,23 @@ class Wrapper(Posterior):
 
 
 class Calibrated(Wrapper):
-    """One part, with its standard deviation times `widening`.
+    """One part, with its standard deviation times `widening`, and the law of its noise.
 
     It has no uncertainty where calls crash, since no call could remove it. That region is
     accounted for apart.
     """
 
-    def __init__(self, inner: Posterior, widening: float, crashes: CrashRegion | None) -> None:
+    def __init__(
+        self,
+        inner: Posterior,
+        widening: float,
+        crashes: CrashRegion | None,
+        noise_law: NoiseLaw | None = None,
+    ) -> None:
         super().__init__(inner)
-        self.widening, self.crashes = widening, crashes
+        self.widening, self.crashes, self.noise_law = widening, crashes, noise_law
+        if noise_law is not None:
+            self.noise = float(noise_law.size(noise_law.centre[None], np.zeros(1))[0])
 
     def mean(self, u: Array) -> Array:
         return self.inner.mean(u)
@@ -92,6 +104,12 @@ class Mapped(Wrapper):
 
     def coordinates(self, u: Array) -> Array:
         return self.inner.coordinates(self.inputs.lift(u))
+
+    def noise_at(self, u: Array, mean: Array, z: Array, draw: int = 0) -> Array:
+        return self.inner.noise_at(self.inputs.lift(u), mean, z, draw)
+
+    def noise_sd(self, u: Array) -> Array:
+        return self.inner.noise_sd(self.inputs.lift(u))
 
     @cached_property
     def parts(self) -> Sequence[Posterior]:

@@ -9,6 +9,7 @@ from otak.usecases.literature import (
     truss,
     twoMassOscillator,
 )
+from otak.usecases.noisy import noisyBowl, stormLoad
 from otak.usecases.shapes import (
     corner,
     decoy,
@@ -39,10 +40,12 @@ __all__ = [
     "longSum",
     "mixedSystem",
     "narrowTongue",
+    "noisyBowl",
     "oscillator",
     "rounded",
     "seriesSystem",
     "sine",
+    "stormLoad",
     "threeConstraints",
     "transmissionLine",
     "truss",

@@ -9,7 +9,8 @@ from otak.checks.account import accounted
 from otak.checks.challenges import Challenges
 from otak.checks.check import Claim
 from otak.checks.failed_calls import with_failed_calls
-from otak.checks.suite import UNCHECKED, Checks
+from otak.checks.suite import Checks
+from otak.inference.calibration import UNCHECKED
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.estimator import Answer, final_estimate
 from otak.inference.request import MaySteps, Request, Steps, until

@@ -36,6 +36,7 @@ _TUNING_GROWTH, _THOROUGH_GROWTH, _SEARCH_GROWTH, _QUICK_GROWTH = 1.02, 1.08, 1.
 _TRIAL_STEPS, _STEPS, _RIDGE_STEPS = 12, 15, 40  # of the optimiser
 _PROMISE, _PROMISE_PER_CALL = 4.0, 0.08  # a trial this near to the best is followed to its end
 _FIRST_GAP, _FIRST_NOISE = -0.5, -9.0  # logarithms, as starts
+_KNOWN_NOISE, _NOISY_TREND = 0.0, (5.0, 0.0, 0.0)  # the same for a noisy model: a bent plane
 _RIDGE_STRETCH = (0.7, 1.5)  # a new ridge takes over from the axes, whose scales grow
 _SLOPE_POINTS, _SLOPE_STEP, _SAME_DIRECTION = 60, 0.05, 0.95
 
@@ -45,6 +46,11 @@ class _Fit:
     cost: float
     form: Form
     parameters: Parameters
+
+
+def _first(dimension: int, is_noisy: bool) -> Parameters:
+    first = Parameters.first(dimension)
+    return replace(first, noise=_KNOWN_NOISE, trend=np.array(_NOISY_TREND)) if is_noisy else first
 
 
 def _crowding(process: WarpedProcess) -> float:
@@ -62,7 +68,8 @@ class FormSelection:
     """A local search over forms, spread over the steps of a run.
 
     `features` are the coordinates that the process may be written in; None is the standard space.
-    A `quick` search is one of many in a step: it comes less often, and learns no direction.
+    A `quick` search is one of many in a step: it comes less often, and learns no direction. If the
+    model `is_noisy`, so is every form.
     """
 
     def __init__(
@@ -72,12 +79,12 @@ class FormSelection:
         rng: np.random.Generator,
         warps: Sequence[str] = WARPS,
         quick: bool = False,
+        is_noisy: bool = False,
     ) -> None:
         self._kinds, self._quick = warps, quick
         self._dimension, self._features, self._rng = dimension, features, rng
-        self._best = _Fit(
-            np.inf, Form(isotropic=dimension > _MANY_INPUTS), Parameters.first(dimension)
-        )
+        form = Form(isotropic=dimension > _MANY_INPUTS, noisy=is_noisy, known_noise=is_noisy)
+        self._best = _Fit(np.inf, form, _first(dimension, is_noisy))
         self._design = np.empty((0, dimension)), np.empty(0)
         self._unit = 1.0
         self._tuned_at, self._searched_at = 0.5, 0
@@ -181,12 +188,15 @@ class FormSelection:
     def _scales(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
         if self._dimension > 1:
             yield replace(form, isotropic=not form.isotropic), p
-        fresh = Parameters.first(self._dimension)
+        fresh = _first(self._dimension, form.known_noise)
         scales = fresh.scales - self._rng.uniform(0.0, 2.0)
         yield replace(form, ridges=0), replace(fresh, scales=scales, gap=p.gap)
 
     def _noise(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
-        yield replace(form, noisy=not form.noisy), replace(p, noise=_FIRST_NOISE)
+        if form.known_noise:  # a rough process may have taken the place of the noise
+            yield replace(form, ridges=0), replace(_first(self._dimension, True), gap=p.gap)
+        else:
+            yield replace(form, noisy=not form.noisy), replace(p, noise=_FIRST_NOISE)
 
     def _ridges(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
         d, size = self._dimension, 0 if self._quick else len(self._design[1])

@@ -29,8 +29,10 @@ PAST_POLE = 3.0
 _TREND_PRIOR = (np.array([0.0, -2.0, -2.0]), 4.0, -12.0, 14.0)
 _GAP_PRIOR = (0.0, 2.5, -9.0, 5.0)
 _NOISE_PRIOR = (-8.0, 6.0, -25.0, 3.0)
+_KNOWN_NOISE = (0.0, 3.0)  # a model that is known to be noisy is seldom rough as well
 _REMOTE_PRIOR = (-2.0, 6.0, -25.0, 15.0)
 _SCALE_SPREAD, _MEAN_SCALE_SPREAD, _SCALE_BOUNDS = 1.5, 1.2, (np.log(0.02), np.log(2000.0))
+_NOISY_SPREAD = 0.5  # of those: short scales would follow the largest values of a noise
 _TYPICAL_SCALE = 2.5  # over the root of the dimension
 _TIED_GAP = -1.0  # tied values at the pole of a warp would make any likelihood infinite
 _TREND_JITTER = 0.01  # of the trend's variance, whose rounding errors the jitter must cover
@@ -53,11 +55,15 @@ class Form:
     isotropic: bool = False
     ridges: int = 0
     noisy: bool = False
+    known_noise: bool = False
+    """The model is known to be noisy: that costs nothing, and is the same in all warped units."""
 
     def penalty(self, dimension: int) -> float:
         scales = _SCALES_CHARGE + _SCALE_CHARGE * max(dimension - _FREE_SCALES, 0)
         ridges = self.ridges * (_RIDGE_CHARGE + _RIDGE_INPUT_CHARGE * dimension)
-        others = _WARP_CHARGE * (self.warp != "none") + _NOISE_CHARGE * self.noisy
+        others = _WARP_CHARGE * (self.warp != "none") + _NOISE_CHARGE * (
+            self.noisy > self.known_noise
+        )
         return scales * (not self.isotropic) + ridges + others
 
 
@@ -158,6 +164,9 @@ class Evidence:
         self._sizes = self._grams[:, :: len(u) + 1].mean(axis=1)
         self._edge = Warp.around(form.warp, 0.0, g).knee
         self._tightness = np.array([form.warp != "none", form.noisy, 1, 1, 1, 1]) / _SPREADS
+        self._centres = _CENTRES.copy()
+        if form.known_noise:
+            self._centres[_NOISE], self._tightness[_NOISE] = _KNOWN_NOISE[0], 1 / _KNOWN_NOISE[1]
         self._scale_count = 1 if form.isotropic else d
 
     def _pack(self, p: Parameters) -> tuple[Array, list[tuple[float, float]]]:
@@ -192,7 +201,7 @@ class Evidence:
 
     def _stretch(self, warp: Warp) -> Array:
         """The factor on each call's noise: a warp that is steep there magnifies it."""
-        if self._design[1].ndim > 1:
+        if self._design[1].ndim > 1 or self.form.known_noise:
             return np.ones(len(self._leader))
         return np.exp(2 * np.maximum(warp.log_slope(self._leader), 0.0))
 
@@ -214,7 +223,7 @@ class Evidence:
         fit = restricted_likelihood(
             matrix, jitter + noises + remote, self._constant, values / self._unit
         )
-        z = (vector[:_SCALES] - _CENTRES) * self._tightness
+        z = (vector[:_SCALES] - self._centres) * self._tightness
         cost, gradient = fit.cost + z @ z / 2, np.zeros(len(vector))
         diagonal = fit.by_matrix.diagonal()
         trace = diagonal.sum() / 2
@@ -225,16 +234,19 @@ class Evidence:
             cost -= (n - 1) / g.size * log_slope.sum()
             by_knee = np.vdot(fit.by_values, by_value) / self._unit
             by_knee -= (n - 1) / g.size * by_log_slope.sum()
-            if noise and g.ndim == 1:
+            if noise and g.ndim == 1 and not form.known_noise:
                 by_knee += diagonal @ (noises * by_log_slope * (log_slope > 0))
             gradient[_GAP] = by_knee * self._unit * math.exp(p.gap)
         gradient[:_SCALES] += z * self._tightness
         pull = by_coordinates(scaled, fit.by_matrix, slope)
         # The scales share a mean, so that inputs without evidence follow the others.
         mean, spread = p.scales.sum() / d, _MEAN_SCALE_SPREAD * (1 + form.ridges)
-        apart, level = (p.scales - mean) / _SCALE_SPREAD, (mean - typical_scale(d)) / spread
+        spread, each = np.multiply(
+            [spread, _SCALE_SPREAD], _NOISY_SPREAD if form.known_noise else 1
+        )
+        apart, level = (p.scales - mean) / each, (mean - typical_scale(d)) / spread
         cost += (apart @ apart + level**2) / 2
-        by_scales = apart / _SCALE_SPREAD - (pull * scaled)[:, :d].sum(axis=0) + level / spread / d
+        by_scales = apart / each - (pull * scaled)[:, :d].sum(axis=0) + level / spread / d
         ridges = _SCALES + self._scale_count
         gradient[_SCALES:ridges] = by_scales.sum() if form.isotropic else by_scales
         if form.ridges:

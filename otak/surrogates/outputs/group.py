@@ -34,6 +34,8 @@ class Group(Storable):
     scales: Array
     errors: Array
     """Of leaving each call out, in standard deviations."""
+    is_noisy: bool = False
+    """Whether the model is known to have noise, which then has a law of its own."""
 
     @classmethod
     def of(cls, process: WarpedProcess, outputs: Array, margins: Array, both: Array) -> "Group":
@@ -77,10 +79,17 @@ class Group(Storable):
         """For a scale of 1. Noise counts: many outputs pass their limits by it."""
         return np.hypot(self.process.predict(u)[1], self.process.noise)
 
+    def error(self, u: Array) -> Array:
+        """`sd`, without any noise that is counted apart."""
+        return self.process.predict(u)[1] if self.is_noisy else self.sd(u)
+
     def leave_one_out(self, u: Array) -> tuple[Array, Array]:
         """The gaps at each of the calls `u` given the others, and their standard deviations."""
-        sds = np.outer(self.process.leave_one_out()[1], self.scales)
-        return self.gaps(u) - self.errors * sds, sds
+        process, own = self.process, self.process.leave_one_out()[1]
+        sds = np.outer(own, self.scales)
+        # The mean does not follow a call's noise, so leaving the call out moves it by the rest.
+        followed = 1 - np.minimum(process.nugget * process.variance / own**2, 1.0)
+        return self.gaps(u) - followed[:, None] * self.errors * sds, sds
 
     def gaps_of(self, margins: Array) -> Array:
         """The true gaps, from the margins of all outputs."""

@@ -1,7 +1,7 @@
 """Which outputs share a Gaussian process: those that matter get their own, if that pays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,9 +47,11 @@ class Grouping(Learner[WorstCase]):
         features: Sequence[Features | None],
         dimension: int,
         rng: np.random.Generator,
+        is_noisy: bool = False,
     ) -> None:
+        self._is_noisy = is_noisy
         self._envelope, count = envelope, len(envelope.limited)
-        first = FormSelection(dimension, features, rng, ("none",), quick=True)
+        first = FormSelection(dimension, features, rng, ("none",), quick=True, is_noisy=is_noisy)
         self._kernels = [_Kernel(first, np.empty(0, dtype=int), 0)]
         self._labels = np.zeros(count, dtype=int)
         self._shares, self._tried_at = np.zeros((2, count))
@@ -72,7 +74,8 @@ class Grouping(Learner[WorstCase]):
             self._regroup(processes := self._tuned(has_news), has_news)
             for label, process in enumerate(processes):
                 if len(own := live[self._labels[live] == label]):
-                    groups.append(Group.of(process, own, margins[:, own], envelope.two_sided[own]))
+                    group = Group.of(process, own, margins[:, own], envelope.two_sided[own])
+                    groups.append(replace(group, is_noisy=self._is_noisy))
         self._last = WorstCase.of(groups, u, margins, least, envelope.limited)
         return self._last
 

@@ -31,9 +31,20 @@ class LeastGap(Posterior):
     """
 
     common_error = 0.1  # many outputs of one form err to the same limit state
+    is_centred = False
 
     def __init__(self, groups: Sequence[Group], constant: float, u: Array, values: Array) -> None:
         self.groups, self.constant, self.u, self.values = groups, constant, u, values
+        if any(group.is_noisy for group in groups):
+            self.noise = float(np.median(self._noises()))
+
+    def _noises(self) -> Array:
+        """At each call, that of the limit state with the least gap."""
+        noises = np.concatenate([group.process.noise * group.scales for group in self.groups])
+        return noises[self.gaps(self.u).argmin(axis=1)]
+
+    def noise_shares(self) -> Array:
+        return np.minimum((self._noises() / self.leave_one_out()[1]) ** 2, 1.0)
 
     @cached_property
     def _starts(self) -> Array:
@@ -89,9 +100,9 @@ class LeastGap(Posterior):
         for group, row in zip(self.groups, scaled, strict=True):
             sd, near = np.empty(len(u)), np.ones(len(u), dtype=bool)
             if len(u) > _FEW_POINTS:
-                sd[:] = np.quantile(group.sd(probes), _HIGH_QUANTILE)
+                sd[:] = np.quantile(group.error(probes), _HIGH_QUANTILE)
                 near = np.abs(row) <= _FAR * factor * sd
-            sd[near] = group.sd(u[near])
+            sd[near] = group.error(u[near])
             row /= np.maximum(factor * sd, TINY)
         best = scaled.argmin(axis=0), np.arange(len(u))
         return least, scaled[best], self._starts[best[0]] + states[best].astype(int)
@@ -120,7 +131,7 @@ class LeastGap(Posterior):
         matrix = np.zeros((len(u), len(u)))
         for index in np.unique(owners) if self.groups else ():
             own, group = owners == index, self.groups[index]
-            sd = np.maximum(group.sd(u), TINY)
+            sd = np.maximum(group.error(u), TINY)
             matrix[own] = group.process.covariance(u[own], u) / np.outer(sd[own], sd)
         matrix = (matrix + matrix.T) / 2
         np.fill_diagonal(matrix, 1.0)
@@ -200,6 +211,17 @@ class WorstCase(Posterior):
             ends = np.minimum(ends, [group.least_margin(gaps + k * reach) for k in (-1, 1)])
         return ends
 
+    def noise_at(self, u: Array, mean: Array, z: Array, draw: int = 0) -> Array:
+        """A margin and its gap are 0 together, and in proportion near there."""
+        gap = self.gap.mean(u)
+        ratio = np.divide(mean, gap, out=np.zeros(len(u)), where=gap != 0)
+        return ratio * self._part.noise_at(u, gap, z, draw)
+
+    def noise_sd(self, u: Array) -> Array:
+        """That of the output with the least gap at each point."""
+        sizes = np.concatenate([g.process.noise * g.scales * g.spreads for g in self.gap.groups])
+        return np.abs(sizes[self.gap.critical(u)[2]])
+
     def residuals(self) -> list[Array | None]:
         return [self.errors]
 
@@ -225,6 +247,8 @@ class WorstCase(Posterior):
 
     def candidates(self, part: int, point: Array, others: Callable[[], Array]) -> Array:
         """`point`, with the inputs that its own output ignores taken from the `others` in turn."""
+        if self.gap.noise:  # its law is learnt from the calls, which must lie as the failures do
+            return point[None]
         u, dimension = np.vstack([point, others()[:_GUESTS]]), len(point)
         steps = _SLOPE_STEP * np.vstack([np.eye(dimension), -np.eye(dimension)])
         states = np.tile(self.gap.critical(u)[2], len(steps))
@@ -240,7 +264,7 @@ class WorstCase(Posterior):
 
     @property
     def is_sequential(self) -> bool:
-        return True  # two calls chosen together would borrow the same inputs
+        return not self.gap.noise  # two calls chosen together would borrow the same inputs
 
     def finding_at(self, point: Array) -> Finding:
         row = np.argmin(np.linalg.norm(self.gap.u - point, axis=1))

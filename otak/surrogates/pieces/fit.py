@@ -69,7 +69,9 @@ class PieceFit:
         dimension: int,
         features: Sequence[Features | None],
         rng: np.random.Generator,
+        is_noisy: bool = False,
     ) -> None:
+        self._is_noisy = is_noisy
         self._sign, self._dimension, self._features, self._rng = sign, dimension, features, rng
         self._fitted: list[_Fitted] = []
         self._last: Partition | None = None
@@ -78,9 +80,8 @@ class PieceFit:
     def propose(self, u: Array, g: Array, thorough: bool, beta: float) -> list[Partition]:
         """The last partition with the new calls; and others, if one of those was not foreseen."""
         before = self._last.design if self._last else None
-        design = Design(
-            u, self._sign * dithered(g), self._features[-2:], beta, before, self._sign > 0
-        )
+        values, features = self._sign * dithered(g), self._features[-2:]
+        design = Design(u, values, features, beta, before, self._sign > 0, self._is_noisy)
         known = self._last.labels[: len(g)] if self._last else np.zeros(0, dtype=int)
         new = np.arange(len(g)) >= len(known)
         foreseen = self._foreseen(u[new], g[new])
@@ -161,7 +162,8 @@ class PieceFit:
 
         self._last = best = min((other for other in partitions if len(other.pieces) > 1), key=cost)
         self._fitted = [done[piece] for piece in best.pieces]
-        return cost(best), self._assembled(best, g)
+        assembled = self._assembled(best, g)
+        return None if self._is_noisy and assembled.splits_noise else (cost(best), assembled)
 
     def pause(self, partition: Partition) -> None:
         """Keep this one for the next step, without fitting it."""
@@ -199,7 +201,7 @@ class PieceFit:
             shared = np.isin(fitted.piece.rows, piece.rows)
             if fitted.forms and shared.sum() > _SAME_PIECE * len(piece.rows):
                 return fitted.forms.continued(retune=not shared.all())
-        return FormSelection(self._dimension, self._features, self._rng)
+        return FormSelection(self._dimension, self._features, self._rng, is_noisy=self._is_noisy)
 
     def _assembled(self, partition: Partition, g: Array) -> Piecewise:
         """Failures inside the mode of a well-known piece, as past a pole, need no piece.

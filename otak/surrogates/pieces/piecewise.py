@@ -103,11 +103,23 @@ class Piecewise(Posterior):
                 row[self.sign * next(borders) > 0] = np.inf
         return np.array(rows)
 
+    @property
+    def splits_noise(self) -> bool:
+        """Whether a piece is not the lowest at most of its own calls: it is a tail of the noise."""
+        lowest = self._rows([part.mean(self.design[0]) for part in self.parts]).argmin(axis=0)
+        labels = range(len(self.smooth))
+        return any(np.mean(lowest[self.labels == label] == label) <= 0.5 for label in labels)
+
     def combine(self, values: Sequence[Array]) -> Array:
         return self.sign * self._rows(values).min(axis=0)
 
     def mean(self, u: Array) -> Array:
         return self.combine([part.mean(u) for part in self.parts])
+
+    def noise_at(self, u: Array, mean: Array, z: Array, draw: int = 0) -> Array:
+        means = [part.mean(u) for part in self.parts]
+        pairs = zip(self.parts, means, strict=True)
+        return self.combine([m + part.noise_at(u, m, z, draw) for part, m in pairs]) - mean
 
     def predict(self, u: Array) -> tuple[Array, Array]:
         means, sds = zip(*(part.predict(u) for part in self.parts), strict=True)

@@ -29,6 +29,9 @@ from otak.surrogates.pieces.borders import Border
 _OFFSET = 16.0  # a limit state lies about four deviations out
 _SHAPES = ((1e-4, 1e-11), (3e-2, 1e-10), (1.0, 1e-9), (30.0, 1e-8), (1e3, 1e-6), (3e-2, 1e-5))
 """Of the Matern process and of the noise: from a plane to no plane at all, and a rounded output."""
+_NOISY_SHAPES = tuple((bend, noise) for bend in (1e-2, 1.0) for noise in (2e-4, 3e-3, 2e-2, 0.1))
+"""The same for a model that is known to be noisy, from 1.5 % of its slope to 30 %."""
+_NOISE_REACH = 6.0  # standard deviations: a smaller rise between two noisy calls is no jump
 _BEND_SPREAD = 5.0  # of the logarithm of the first, around that of a mildly bent plane
 _JUMP_COST, _LEAST_JUMP_CALLS = 3.0, 3  # most pieces have no jump, and fewer calls cannot show one
 _STEEPER = 2.0  # times a piece's slope: a poor fit alone must not be taken for a jump
@@ -71,9 +74,10 @@ class Design:
         beta: float,
         before: "Design | None",
         fails_below: bool,
+        is_noisy: bool = False,
     ) -> None:
         self.u, self.g, self.features, self.beta = u, g, features, beta
-        self.fails_below = fails_below
+        self.fails_below, self.is_noisy = fails_below, is_noisy
         self.dimension = d = u.shape[1]
         self._kernel = RadialKernel(MATERN_52, np.full(d, _LENGTH * math.sqrt(d)))
         self.x = [u if feature is None else feature(u) for feature in features]
@@ -106,7 +110,7 @@ class Design:
         for features, grams in enumerate(self.grams):
             plane, bent = (gram[rows][:, rows] for gram in grams)
             before = math.inf
-            for bend, noise in _SHAPES:
+            for bend, noise in _NOISY_SHAPES if self.is_noisy else _SHAPES:
                 if before == -math.inf and noise < _SHAPES[-1][1]:
                     continue  # past the best, rougher shapes only cost more
                 matrix = plane + bend * bent
@@ -139,6 +143,7 @@ class Design:
         )
         process = WarpedProcess(x, warp(g), *model)
         process.warping, process.design = warp, (self.u[rows], g)
+        process.noise = math.sqrt(size * shape.noise) * self.is_noisy
         return process
 
     def warps(self, g: Array) -> list[Warp]:
@@ -278,6 +283,7 @@ class Piece:
         x = design.x[self.shape.features]
         slope = math.sqrt(self.size * (1 + self.shape.bend / _LENGTH**2))
         rises = values[self.under, None] - values[self.rows]
+        rises -= _NOISE_REACH * math.sqrt(self.size * self.shape.noise) * design.is_noisy
         return bool(np.any(rises > _STEEPER * slope * cdist(x[self.under], x[self.rows])))
 
     @property

@@ -1,0 +1,87 @@
+"""What a model's noise does to a probability, and to the calls that it takes."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from otak._types import Array
+from otak.inference.system import SystemPosterior
+from otak.sampling.population import Population
+from otak.surrogates.noise import DRAWS, LONG_TAILS, SHORT_TAILS
+
+_LARGEST_RATIO = 100.0  # between two laws' probabilities: the sample was not made for any larger
+_SIZE_POINTS = 500
+
+
+class NoiseEffect:
+    """On one weighted sample of the inputs and of the noise, with the `means` and `sds` there."""
+
+    def __init__(
+        self,
+        system: SystemPosterior,
+        sample: Population,
+        means: Sequence[Array],
+        sds: Sequence[Array],
+    ) -> None:
+        self._system, self._sample, self._means, self._sds = system, sample, means, sds
+        self._masses = sample.weights * system.chance(system.noisy(sample.u, means), sds)
+        self.probability = float(self._masses.sum()) + np.finfo(float).tiny
+
+    def _ratio(self, draw: int) -> float:
+        values = self._system.noisy(self._sample.u, self._means, draw)
+        return (
+            float(self._sample.weights @ self._system.chance(values, self._sds)) / self.probability
+        )
+
+    def added_to(self, variance: float) -> float:
+        """The `variance` that the mean margins put on the probability, with that of the noise.
+
+        All that an unseen tail of the noise could change counts as one standard deviation.
+        """
+        link = max(law.skew_link for law in self._system.noise_laws)
+        own, unseen = self.variation * self.probability, self.unseen * self.probability
+        return variance + own**2 + 2 * link * own * math.sqrt(variance) + unseen**2
+
+    @cached_property
+    def unseen(self) -> float:
+        """How far the probability moves, as a share of itself, with tails that are not seen."""
+        return abs(self._ratio(LONG_TAILS) - self._ratio(SHORT_TAILS))
+
+    @cached_property
+    def variation(self) -> float:
+        """The error on the probability that comes from the size and the shape of the noise."""
+        ratios = [self._ratio(draw) for draw in range(1, DRAWS + 1)]
+        logs = np.log(np.clip(ratios, 1 / _LARGEST_RATIO, _LARGEST_RATIO))
+        return math.sqrt(math.expm1(np.mean(logs**2)))
+
+    def typical(self) -> Array:
+        """The mean score of each component's noise, among the failures that it decides."""
+        system, points = self._system, self._sample.u
+        scores, owners = system.noise_scores(points), system.deciding(points)
+        weights = self._masses[:, None] * (owners[:, None] == np.arange(scores.shape[1]))
+        return np.sum(weights * scores, axis=0) / (weights.sum(axis=0) + np.finfo(float).tiny)
+
+    def least_calls(self, variation: float) -> float:
+        """The calls that would give the mean and the size of a normal noise well enough.
+
+        The probability moves by E[z] for a change of the mean by one standard deviation, and by
+        E[z^2 - 1] for a change of the logarithm of the size. Those means are given failure.
+        """
+        scores, weights = self._system.noise_scores(self._sample.u), self._masses / self.probability
+        needs = (weights @ scores) ** 2 + (weights @ scores**2 - 1) ** 2 / 2
+        models = [component.model for component in self._system.event.components]
+        return float(np.sqrt(np.bincount(models, needs)).sum() / variation) ** 2
+
+
+def noise_size(system: SystemPosterior, component: int, failures: Population | None) -> float:
+    """The standard deviation of one component's noise among the `failures`, in its own units."""
+    posterior = system.surrogates[component]
+    if not (laws := [part.noise_law for part in posterior.parts if part.noise_law]):
+        return 0.0
+    u = np.array([law.centre for law in laws])
+    if failures:
+        u = failures.resample(_SIZE_POINTS, np.random.default_rng(0))
+    own = u[system.deciding(u) == component]
+    return float(np.sqrt(np.mean(posterior.noise_sd(own if len(own) else u) ** 2)))
