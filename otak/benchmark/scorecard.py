@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +26,14 @@ from otak.benchmark.composer import composed
 from otak.benchmark.generator import generated
 from otak.benchmark.noisy import NOISES, noisy
 from otak.benchmark.runner import print_header, print_line
+from otak.benchmark.smooth import smooth
 from otak.benchmark.suites.adaptive import literature
 from otak.benchmark.traps import TRAPS, Trial
 
 _MOST_CALLS, _MOST_LONG_CALLS = 250, 400  # the second is for curves, and for noisy models
 _WRONG = 0.25  # a converged run that is off by this share is a confident wrong answer
 # The problems of a family, or the seeds of each of its rows.
-_RUNS = {"composed": 120, "generated": 30, "papers": 3, "traps": 2, "noisy": 6}
+_RUNS = {"composed": 100, "generated": 30, "smooth": 20, "papers": 3, "traps": 2, "noisy": 5}
 _CHEAP_PAPERS = 11  # the transmission line alone would take as long as all the others
 
 Run = dict[str, Any]
@@ -47,7 +49,7 @@ def _jobs(runs: dict[str, int], first: int) -> Iterator[Job]:
             yield from ((family, row, seed) for row in rows.get(family, [""]))
 
 
-def _run(job: Job, reference: float | None) -> Run:
+def _run(job: Job, reference: float | None, target: float | None) -> Run:
     (family, row, seed), case = job, None
     ot.Log.Show(ot.Log.NONE)
     ot.TBB.SetThreadsNumber(1)
@@ -55,12 +57,16 @@ def _run(job: Job, reference: float | None) -> Run:
         case = next(case for case, _ in literature() if case.name == row)
     elif family == "noisy":
         case = noisy(seed, NOISES[row])
+    elif family == "composed":
+        case = composed(seed, reference)
     elif family != "traps":
-        case = composed(seed, reference) if family == "composed" else generated(seed)
+        case = {"generated": generated, "smooth": smooth}[family](seed)
     ot.RandomGenerator.SetSeed(seed)
     trial, start = Trial.of(case) if case else TRAPS[row](), time.process_time()
     is_long = family == "noisy" or isinstance(trial.algorithm, otak.AdaptiveFragility)
     trial.algorithm.setMaximumCallsNumber(_MOST_LONG_CALLS if is_long else _MOST_CALLS)
+    if target:
+        trial.algorithm.setMaximumCoefficientOfVariation(target)
     if family == "noisy":
         trial.algorithm.setMaximumCoefficientOfVariation(NOISES[row].target)
         # An earlier release lacks the setting, and takes all noise as it comes.
@@ -150,6 +156,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--checkout", type=Path, help="score the otak in this folder, not this one")
     for family, count in _RUNS.items():
         parser.add_argument(f"--{family}", type=int, default=count, help=f"runs (default: {count})")
+    parser.add_argument("--target", type=float, help="a coefficient of variation for the runs")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", default="", help="keep the rows that hold this text; a|b for two")
     parser.add_argument("--workers", type=int, default=2)
@@ -172,7 +179,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     missing = [job for job in jobs if job not in done]
     references = [stored.get(job, {}).get("reference") for job in missing]
     with ProcessPoolExecutor(given.workers) as pool, given.save.open("a", encoding="utf-8") as file:
-        for run in pool.map(_run, missing, references):
+        for run in pool.map(_run, missing, references, repeat(given.target)):
             print(json.dumps(run), file=file, flush=True)
             done[tuple(run["job"])] = run
     report([done[job] for job in jobs], stored, given.rows)

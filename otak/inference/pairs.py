@@ -26,7 +26,7 @@ _STEEPER = 2.0  # times that slope: what a smooth model may do between the two c
 # all of one sign. The second is the least that one pair must be able to rule out.
 _HARMLESS, _SOUGHT = 2e-3, 1e-2
 _BY_CHANCE = 0.01  # that a noisy model gives pairs so alike; under this it is taken to have none
-_LATEST = 8  # calls, the nearest to the limit state, whose errors may be noise
+_NEAREST = 8  # calls to the limit state, whose errors may be noise
 _PROOF = 2  # pairs that differ: one alone may lie across a jump
 _MOST_QUIET = 2  # pairs, while none has differed
 _LEAST_NOISE_SHARE = 0.5  # of those errors: if rounding explains that much, it is no news
@@ -81,9 +81,9 @@ class Pairs:
         anchors = self.near[~np.isin(self.near, self.rows)]
         if not len(anchors) or not free.any():
             return None
-        slope, latest = self._slopes(anchors[:1])[0], self.near[:_LATEST]
-        mean = self.posterior.leave_one_out()[0][-len(self.data) :][latest]
-        error = float(np.sqrt(np.mean((self.posterior.warp(self.data.g[latest]) - mean) ** 2)))
+        slope, values = self._slopes(anchors[:1])[0], self.posterior.values
+        errors = (values - self.posterior.leave_one_out()[0])[np.argsort(np.abs(values))[:_NEAREST]]
+        error = float(np.sqrt(np.mean(errors**2)))
         size, (gaps, differ) = np.linalg.norm(slope), self._gaps()
         if not differ.any():
             chance = np.prod(np.minimum(gaps * size / max(error, _SOUGHT * size, 1e-300), 1.0))

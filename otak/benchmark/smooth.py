@@ -1,0 +1,81 @@
+"""Random problems that are shaped like structural models: smooth, with many unequal inputs."""
+
+import numpy as np
+import openturns as ot
+from scipy.special import ndtr, ndtri
+
+from otak._types import Array
+from otak.benchmark.composer import Margin
+from otak.sampling.clusters import ClusterMixture
+from otak.sampling.particles import descend_particles
+from otak.usecases.case import UseCase, margin_case
+
+_INPUTS, _DECADES = (4, 40), (-5.0, -2.0)  # the second, of the probability
+_CELLS = 24
+_POINTS = (30_000, 200_000)  # of two rounds of importance sampling, which is then good to 1 %
+
+
+def _field(size: int, rng: np.random.Generator) -> Margin:
+    """A weighted mean of a lognormal field, such as the settlement of layers."""
+    places, ranks = (np.arange(_CELLS) + 0.5) / _CELLS, np.arange(size)
+    sizes = (ranks + rng.uniform(1, 5)) ** -rng.uniform(0.8, 1.6)
+    modes = np.cos(np.pi * np.outer(ranks, places)) * (sizes / np.linalg.norm(sizes))[:, None]
+    weights, spread = places ** rng.uniform(0, 2), rng.uniform(0.2, 0.8)
+    return lambda u: np.exp(spread * u @ modes) @ weights
+
+
+def _compliance(size: int, rng: np.random.Generator) -> Margin:
+    """Forces that are sums of loads, over stiffnesses, as in the deflection of a frame."""
+    loads = max(size // 3, 1)
+    shares = rng.exponential(size=(loads, size - loads)) * rng.lognormal(0, 1, size - loads)
+    spreads = rng.uniform(0.05, 0.3, size)
+    return lambda u: np.sum(
+        np.exp(spreads[:loads] * u[:, :loads]) @ shares * np.exp(-spreads * u)[:, loads:], axis=1
+    )
+
+
+def _stress(size: int, rng: np.random.Generator) -> Margin:
+    """The norm of three stresses, over a product of a few sizes."""
+    levels = rng.standard_normal((size, 3)) * rng.lognormal(0, 1, (size, 1))
+    levels *= rng.uniform(0.2, 0.5) / np.linalg.norm(levels[:, 0])
+    powers, means = rng.uniform(0, 0.12, size) * (np.arange(size) < 3), rng.uniform(0.3, 1.5, 3)
+    return lambda u: np.linalg.norm(means + u @ levels, axis=1) * np.exp(u @ powers)
+
+
+def _sway(size: int, rng: np.random.Generator) -> Margin:
+    """The response of a chain of springs and masses, amplified short of its first resonance."""
+    spreads, storeys = rng.uniform(0.05, 0.25, size), (size - 1) // 2
+    heights, ratio = np.linspace(1, 0.2, storeys), rng.uniform(0.2, 0.5)
+
+    def sway(u: Array) -> Array:
+        x = np.exp(spreads * u)
+        soft = (1 / x[:, :storeys]) @ heights / heights.sum()
+        tuning = ratio * soft * (x[:, storeys : 2 * storeys] @ heights[::-1]) / heights.sum()
+        return x[:, -1] * soft / np.hypot(1 - tuning, 0.3 * np.sqrt(tuning))
+
+    return sway
+
+
+_KINDS = (_field, _compliance, _stress, _sway)
+
+
+def smooth(seed: int) -> UseCase:
+    """The problem of this seed."""
+    rng = np.random.default_rng([seed, 27])
+    size = int(np.exp(rng.uniform(np.log(_INPUTS[0]), np.log(_INPUTS[1] + 1))))
+    response = (kind := _KINDS[seed % len(_KINDS)])(size, rng)
+    u, rarest = rng.standard_normal((20_000, size)), 10 ** rng.uniform(*_DECADES)
+    # The logarithm of these responses is about normal, which places the threshold well enough.
+    logs = np.log(response(u))
+    middle, high = np.quantile(logs, [0.5, ndtr(2)])
+    threshold = float(np.exp(middle - (high - middle) / 2 * ndtri(rarest)))
+    u = descend_particles(lambda u: threshold - response(u), size, rng, 4000)[0]
+    for count in _POINTS:
+        sample = ClusterMixture(u, size).draw(count, rng)
+        failures = sample[response(sample.u) >= threshold]
+        u, probability = failures.resample(len(u), rng), float(failures.weights.sum())
+    model = ot.PythonFunction(size, 1, func_sample=lambda x: response(np.array(x))[:, None])
+    name = f"{seed}: {size} inputs, {kind.__name__[1:]}"
+    return margin_case(
+        name, ot.Normal(size), model, probability, "importance sampling", threshold, True
+    )
