@@ -46,7 +46,7 @@ def run(monkeypatch):
             return [check for check in checks if type(check).__name__ in only.split()]
 
         learner = Stubborn(after or (lambda calls: belief), sd, residual)
-        monkeypatch.setattr(learners, "_learners", lambda study: [learner])
+        monkeypatch.setattr(learners, "KindSelection", lambda *arguments: learner)
         monkeypatch.setattr(suite, "searches", lambda view: kept(searches(view)))
         monkeypatch.setattr(suite, "audits", lambda: kept(audits()))
         model, design = Counted(truth, dimension), 0.3 * generator().normal(size=(8, dimension))
@@ -199,4 +199,4 @@ def test_an_ordinary_call_in_a_block_of_challenges_may_not_fail_unnoticed(run, b
 
 
 def test_a_surrogate_that_is_sure_of_itself_still_claims_an_error(run):
-    assert error(run(plane, plane, sd=1e-9)[0]) == pytest.approx(0.0075, rel=0.01)
+    assert error(run(plane, plane, sd=1e-9)[0]) == pytest.approx(0.0255, rel=0.01)

@@ -9,6 +9,7 @@ from otak.engine.options import SurrogateOption
 from otak.engine.system import SystemAlgorithm
 from otak.engine.verification_plan import prepare
 from otak.inference.request import Steps
+from otak.inference.settings import USUAL_TARGET
 from otak.inference.study import Study
 from otak.questions.probability import Probability
 from otak.questions.question import converge
@@ -24,7 +25,7 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
     def _defaults(self) -> dict[str, Any]:
         return {
             "InitialDesignSize": self._dimension + 3,
-            "MaximumCoefficientOfVariation": 0.03,
+            "MaximumCoefficientOfVariation": USUAL_TARGET,
             "ChallengesNumber": usual_challenges(self._posed),
         }
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from otak._types import Array
-from otak.checks.check import MODE_THAT_MATTERS, Check, Claim
+from otak.checks.check import MODE_THAT_MATTERS, Check, Claim, Forecast
 from otak.checks.half_spaces import PUSH, HiddenModes
 from otak.checks.pockets import is_remote
 from otak.inference.request import Request
@@ -19,7 +19,10 @@ OUTWARD_INDICES = (2.5, 4.0, 5.5, 7.0)
 _CHALLENGES, _PER_INPUT, _MOST_CHALLENGES = 18, 1.5, 32
 MISSED = 0.8  # the share of the hidden modes that one challenge leaves possible
 _NEGLIGIBLE_ODDS = 0.03  # of the hidden modes, which `unexplained` leaves out
-_WORTH_A_CALL = 0.1  # of the odds that may stay open: a challenge must rule out that much
+# A challenge must rule out these odds, and less if more challenges are asked for. The last few
+# half-spaces in a thousand would take as many calls as all the others.
+_WORTH_A_CALL = 0.002
+_REOPENING = 0.005  # the odds that must open anew, as the answer moves, for the search to go on
 # A call against bands must rule out the square of this over the challenges wanted. By default that
 # is a tenth: three or four such calls double the chance to meet a band, and more add little.
 _BAND_WORTH = 5.7
@@ -44,8 +47,12 @@ class Challenges(Check):
         wanted = view.study.settings["ChallengesNumber"]
         self.wanted = usual_challenges(view.problem) if wanted is None else wanted
         self._between = Counter[int]()
+        # The odds left open when a search ended, by its component, its power and its distance.
+        self._closed_at: dict[tuple[int, int, float], float] = {}
         self.asked = _lost_before_restart(view)
         """The challenges so far, each with its component."""
+        self.foreseen: dict[bytes, float] = {}
+        """For each, the least margin that the surrogate allowed for when it was chosen."""
 
     def propose(self, claim: Claim, count: int) -> Request:
         if claim.beta is not None:
@@ -58,7 +65,7 @@ class Challenges(Check):
 
     def unexplained(self, claim: Claim) -> float:
         """The probability of the largest flat mode that no safe call has ruled out."""
-        least = MODE_THAT_MATTERS * claim.estimate.probability
+        least = claim.least_share * claim.estimate.probability
         beta = float(-ndtri(least)) if least else OUTWARD_INDICES[-1]
         modes = _hidden(claim, np.empty((0, claim.view.dimension)), beta)
         safe = (safe_calls(claim, c) for c in claim.view.problem.one_component_per_model)
@@ -79,16 +86,21 @@ class Challenges(Check):
             missed = np.maximum(missed, [m.left_by(safe).odds.sum() for m in (flat, thin)])
             if self._tries(c, beta) >= _MOST_TRIES * power:
                 continue
-            if (excess := modes.left_by(safe).odds.sum() - MISSED**power) > 0:
+            left = modes.left_by(safe).odds.sum()
+            is_open = left > self._closed_at.get((c, wanted, beta // 1), -1.0) + _REOPENING
+            if (excess := left - MISSED**power) > 0 and is_open:
                 targets = _hidden(claim, known, beta, curved, fresh=True)
-                worth = _WORTH_A_CALL * MISSED**power
+                worth = _WORTH_A_CALL * MISSED ** max(wanted - usual_challenges(view.problem), 0)
                 found = self._aim(claim, c, targets, safe, beta + PUSH, count, excess, worth)
+                if not len(found):
+                    self._closed_at[c, wanted, beta // 1] = left
             # Where all the outputs are given apart, none hides the slopes of another's band.
             seeks_bands = bands and wanted and not view.problem.components[c].envelope
             if seeks_bands and len(known) and not len(found):
                 targets = _hidden(claim, known, beta, fresh=True).as_bands(view.rng)
                 worth = (_BAND_WORTH / wanted) ** 2
                 found = self._aim(claim, c, targets, safe, targets.beta, count, 1.0, worth)
+            self.foreseen.update({u.tobytes(): _foreseen(claim, c, u) for u in found})
             self.asked += [(c, point) for point in found]
             self._between[c] += len(found) * bool(len(known))
             request += Request(found, c, optional=True)
@@ -96,7 +108,7 @@ class Challenges(Check):
             flat_power, band_power = np.minimum(100 * (1 - missed), 99).astype(int)
             view.notes["search"] = (
                 f"Hidden failure modes: {view.study.ledger.tests_made} test calls have searched "
-                "for them. The calls made would find a mode worth a tenth of this probability "
+                f"for them. The calls made would find a mode worth {_share(claim)} this probability "
                 f"{flat_power} times in 100, and a narrow one {band_power} times."
             )
         return request
@@ -131,6 +143,15 @@ class Challenges(Check):
         asked = [u for c, u in self.asked if c == component]
         extreme = sum(np.abs(u).max() > beta or np.linalg.norm(u) > 2 * beta for u in asked)
         return max(int(extreme), self._between[component])
+
+
+def _foreseen(claim: Claim, component: int, point: Array) -> float:
+    return Forecast.of(claim.system, component, point, point[None], 0.0).low
+
+
+def _share(claim: Claim) -> str:
+    share = claim.least_share
+    return "a tenth of" if share == MODE_THAT_MATTERS else f"{100 * share:.0f} % of"
 
 
 def safe_calls(claim: Claim, component: int) -> Array:

@@ -11,17 +11,19 @@ from otak._types import Array
 from otak.inference.calibration import reliability_index
 from otak.inference.estimate import Estimate
 from otak.inference.request import Request
+from otak.inference.settings import USUAL_TARGET
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
 from otak.inference.view import View
 from otak.sampling.clusters import FEW_INPUTS, clusters
 
 MODE_THAT_MATTERS = 0.1
-"""A hidden failure mode is searched for down to this share of the probability."""
+"""A hidden failure mode is searched for down to this share of the probability at least."""
 MODE_POINTS = 600
 """The failing points that are sorted into modes."""
 
-_MOST_CLUSTERS, _LEAST_MODE = 8, 0.012  # the second is a share of the probability
+_MOST_CLUSTERS, _LEAST_MODE = 8, 0.4  # the second is a share of the probability, over the target
+_MOST_MISSED = 0.2  # of the probability: however loose the target, such a mode is searched for
 _SAME_MODE = 0.65  # the cosine between two clusters, above which they may be one mode
 _MOST_NOISE = 0.5  # of a margin's variance: beyond, the inputs' extremes no longer decide
 _TOLERANCE = 2.5  # standard deviations: an honest posterior misses one forecast in eighty
@@ -53,11 +55,16 @@ class Claim:
         return SystemPosterior(self.view.problem, estimate.surrogates, typical=estimate.noise)
 
     @property
+    def least_share(self) -> float:
+        """Of the least mode that matters: a smaller one would leave the answer in its interval."""
+        return float(np.clip(2 * self.view.study.settings.target, MODE_THAT_MATTERS, _MOST_MISSED))
+
+    @property
     def beta(self) -> float | None:
         """The reliability index of the least mode that matters; None if no failure is known."""
         if self.bound is None and not self.estimate.failures:
             return None
-        beta = float(-ndtri(self.bound or MODE_THAT_MATTERS * self.estimate.probability))
+        beta = float(-ndtri(self.bound or self.least_share * self.estimate.probability))
         if (noise := self.estimate.noise) is None:
             return beta
         # With the help of as much noise, a mode is that likely from farther out.
@@ -84,7 +91,10 @@ class Claim:
                     break
             else:
                 modes.append(group)
-        return [mode for mode in modes if len(mode) >= _LEAST_MODE * len(u)]
+        least = _LEAST_MODE * np.clip(
+            self.view.study.settings.target, USUAL_TARGET, _MOST_MISSED / 2
+        )
+        return [mode for mode in modes if len(mode) >= least * len(u)]
 
     @cached_property
     def centres(self) -> Array:

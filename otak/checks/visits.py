@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from otak._types import Array
 from otak.checks.check import MODE_POINTS, Check, Claim
 from otak.inference.request import Request
 
 _MOST_VISITS = 20
+_TRUSTED = 4  # visits in a row that fail as one smooth part foresaw: it then needs no more
 _ON_THE_WAY = 0.7  # of a mode's distance: a call that fails that far out confirms the mode
 _NEARLY_FAILS = 0.3  # of a mode's depth: so does a call that is safe by less
 _LARGE_MODE = 0.06  # of the probability: such a mode needs a deep call, as it may be a thin band
@@ -16,7 +18,7 @@ class Visits(Check):
     """A trend can predict a mode where no call has failed, or miss that one has a far side."""
 
     def __init__(self) -> None:
-        self._made = 0
+        self._made: list[Array] = []
 
     def propose(self, claim: Claim, count: int) -> Request:
         view, system, request = claim.view, claim.system, Request()
@@ -36,8 +38,15 @@ class Visits(Check):
             # A call far to the side says nothing of this mode.
             failed = failed[np.sum((failed - aim) ** 2, axis=1) < aim @ aim + view.dimension]
             seen = np.any(failed @ normal >= min(along, point[0] @ normal - 1e-9))
-            wanted = len(request.u) < count and self._made < _MOST_VISITS
+            wanted = len(request.u) < count and len(self._made) < _MOST_VISITS
+            wanted = wanted and not self._is_trusted(claim, int(system.deciding_part(point)[0]))
             if wanted and not seen and view.is_new(point, component)[0]:
                 request += Request(point, component)
-                self._made += 1
+                self._made.append(point)
         return request
+
+    def _is_trusted(self, claim: Claim, part: int) -> bool:
+        """One wide, curved mode is cut into new clusters at each step, which would never end."""
+        system = claim.system
+        own = [u for u in self._made if system.deciding_part(u)[0] == part]
+        return len(own) >= _TRUSTED and all(system.margin(u)[0] <= 0 for u in own[-_TRUSTED:])

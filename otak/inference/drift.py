@@ -6,6 +6,7 @@ import numpy as np
 
 from otak.inference.calibration import SHORTEST_MEMORY
 from otak.inference.estimate import Estimate
+from otak.inference.settings import USUAL_TARGET
 from otak.inference.system import SystemPosterior
 from otak.inference.view import View
 from otak.sampling.population import Population
@@ -22,11 +23,13 @@ _FADING = 0.7  # of a step's weight against the next one's
 def difficulty(view: View) -> int:
     """How hard the model has been to learn: 1 for every 15 calls of learning.
 
-    The design, the search and the calls that only average out a noise do not count.
+    The design, the search and the calls that only average out a noise do not count. Under a looser
+    target it takes more calls, as only larger surprises would matter.
     """
     size = max(len(view.data(c)) for c in view.problem.one_component_per_model)
     learning = size - view.study.settings.design_size - view.study.ledger.tests_made
-    return max(learning - view.study.calls_needed, 0) // _CALLS_PER_LEVEL
+    looseness = max(view.study.settings.target / USUAL_TARGET, 1.0)
+    return int(max(learning - view.study.calls_needed, 0) / _CALLS_PER_LEVEL / looseness)
 
 
 def confirmations(view: View, system: SystemPosterior) -> int:

@@ -8,10 +8,11 @@ import numpy as np
 
 from otak._types import Array
 from otak.inference.calibration import NOTHING
-from otak.inference.drift import Drift, difficulty
+from otak.inference.drift import Drift
 from otak.inference.estimate import FAILURES_KEPT, Estimate
 from otak.inference.noise import NoiseEffect
 from otak.inference.request import Request
+from otak.inference.settings import USUAL_TARGET
 from otak.inference.system import SystemPosterior
 from otak.inference.uncertainty import Uncertainty
 from otak.inference.view import View
@@ -20,12 +21,11 @@ from otak.sampling.design_points import design_terms
 from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 
-# Shares of the target coefficient of variation; their squares add up to just under 1.
-_SURROGATE, _SAMPLING, _UNMODELLED = 0.92, 0.25, 0.25
-_USUAL_TARGET = 0.03  # a looser one does not make unmodelled errors larger
-# Small modes go unseen beside pieces or learnt directions, and in a model that is hard to learn.
-# So the error claimed is at least these shares of the target; the second for each `difficulty`.
-_UNSEEN_SHAPES, _UNSEEN_PER_LEVEL = 0.7, 0.1
+# Shares of the target coefficient of variation; their squares add up to a little under 1.
+_SURROGATE, _SAMPLING = 0.92, 0.25
+# A step or a small mode can lie between the calls, however well the surrogate fits them. So the
+# error claimed is at least this share of the target, or of the usual one if that is tighter.
+_FLOOR = 0.85
 _STEP_POINTS = (3000, 8000)  # of a step's sample, which need not be much finer than the surrogate
 _THOROUGH = 3  # times as many points, before a stop
 _FINAL_POINTS = (20_000, 10_000_000)
@@ -124,7 +124,7 @@ class Estimator:
         if not thorough:
             self._drift.record(fitted, estimate)
         if probability and not self._terms:  # with many outputs, a point costs too much
-            enough = max(error, (_USUAL_TARGET * probability) ** 2)
+            enough = max(error, (USUAL_TARGET * probability) ** 2)
             wanted = len(population) * estimate.sampling_variance / enough
             self._size = int(np.clip(wanted, *_STEP_POINTS))
         return Answer(view, fitted, system, density, estimate, uncertainty, noise)
@@ -173,12 +173,8 @@ class Estimator:
 
 def final_estimate(answer: Answer) -> Generator[Request, None, Estimate]:
     """On a new sample that is large enough for the target, with a floor under the error."""
-    view, system, target = answer.view, answer.system, answer.view.study.settings.target
-    unseen = _UNSEEN_SHAPES * (system.is_flexible or system.has_parts)
-    unseen = min(unseen + _UNSEEN_PER_LEVEL * difficulty(view), _SURROGATE)
-    usual = min(target, _USUAL_TARGET)
-    variation = math.hypot(answer.estimate.surrogate_variation, _UNMODELLED * usual)
-    variation = max(variation, unseen * usual)
+    target = answer.view.study.settings.target
+    variation = max(answer.estimate.surrogate_variation, _FLOOR * min(target, USUAL_TARGET))
     spare = _SPARE * math.sqrt(max(target**2 - variation**2, 0.0))
     final = yield from _resampled(answer, _SAMPLING * target, spare)
     return replace(final, surrogate_variance=(variation * final.scale) ** 2)

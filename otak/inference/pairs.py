@@ -28,7 +28,7 @@ _HARMLESS, _SOUGHT = 2e-3, 1e-2
 _BY_CHANCE = 0.01  # that a noisy model gives pairs so alike; under this it is taken to have none
 _NEAREST = 8  # calls to the limit state, whose errors may be noise
 _PROOF = 2  # pairs that differ: one alone may lie across a jump
-_MOST_QUIET = 2  # pairs, while none has differed
+_MOST_QUIET = 2  # pairs, unless half of them differ
 _LEAST_NOISE_SHARE = 0.5  # of those errors: if rounding explains that much, it is no news
 
 
@@ -85,7 +85,7 @@ class Pairs:
         errors = (values - self.posterior.leave_one_out()[0])[np.argsort(np.abs(values))[:_NEAREST]]
         error = float(np.sqrt(np.mean(errors**2)))
         size, (gaps, differ) = np.linalg.norm(slope), self._gaps()
-        if not differ.any():
+        if 2 * differ.sum() < max(len(differ), 1):
             chance = np.prod(np.minimum(gaps * size / max(error, _SOUGHT * size, 1e-300), 1.0))
             is_rounding = lattice_step(self.data.g) > _LEAST_NOISE_SHARE * error
             is_settled = chance < _BY_CHANCE or len(gaps) >= _MOST_QUIET

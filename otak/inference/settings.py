@@ -8,6 +8,8 @@ from otak.inference.observations import MOST_AT_ONCE
 
 DOZEN = 12
 """The size of Echard's initial design, which most of the methods follow."""
+USUAL_TARGET = 0.03
+"""The default method's coefficient of variation. A looser one lightens its checks."""
 
 _COMMON: dict[str, Any] = {
     "AsPublished": False,

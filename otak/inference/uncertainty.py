@@ -9,14 +9,20 @@ from otak._types import Array
 from otak.inference.gates import pivots
 from otak.inference.system import SystemPosterior
 from otak.learning.errors import SETTLED, draw, representatives, unit_paths
+from otak.sampling.clusters import FEW_INPUTS
 from otak.sampling.population import Population
 from otak.surrogates.posterior import Posterior, correlation
 
 _POINTS, _PATHS = 260, 200  # they give the variance to about 15 %, in a few milliseconds
 _FLATTENING = 0.7  # a power of a point's variance: under 1, nearly sure points are sampled too
 _IDLE_SHARE = 1e-4  # a part that moves the probability less is not worth a covariance matrix
-_NOISY_CHOICES = 8  # points: enough to avoid a poor call, and few enough to keep calls spread
+_FIRST_CALLS = 2  # times the initial design: the calls until then say little of the limit state
+_CHOICES = 8  # points: enough to avoid a poor call, and few enough to keep calls spread
 _LEAST_SPREAD = 0.3  # of a variance: what is left after a subtraction must not be sampling noise
+# Uncertainty adds more probability than it removes. This share of the addition counts as an error,
+# as a normal law may overstate it; under noise, the calls have measured it.
+_LEAN = 0.5
+_DIVERGED = 1e6  # correlations at the level of rounding can grow with each call that is planned
 _EXPLAINED = 1e-3  # the share of its variance under which a point has nothing left to tell
 
 
@@ -40,6 +46,7 @@ class Uncertainty:
             population.u[rows, : system.inputs],
             population.weights[rows] * factors,
         )
+        self._factors = factors
         self._means, self._sds = [mean[rows] for mean in means], [sd[rows] for sd in sds]
         self._chance, self._scores = chance[rows], system.scores(self._means, self._sds)
 
@@ -49,7 +56,7 @@ class Uncertainty:
         return self._u, self._mass * self._chance * (1 - self._chance)
 
     def variance(self) -> float:
-        """Mean squared gap between the probability on conditional paths and on the means.
+        """Of the probability over conditional paths, whose mean is the estimate.
 
         Neighbours are wrong together, so paths are drawn jointly.
         """
@@ -64,23 +71,31 @@ class Uncertainty:
             paths.append(np.tile(mean[:, None], _PATHS))
             if rows.any():
                 errors = unit_paths(process, self._u[rows], _PATHS, self._rng)
-                alike = process.common_error
+                alike = self._common_error(process)
                 errors = (1 - alike) ** 0.5 * errors + alike**0.5 * self._rng.normal(size=_PATHS)
                 paths[-1][rows] += sd[rows, None] * errors
-        if self._system.noise_laws:
-            return self._spread(paths)
-        bias = self._mass @ (self._chance - self._system.fails(self._means))
-        return float(np.var(self._mass @ self._system.fails(paths)) + bias**2)
-
-    def _spread(self, paths: list[Array]) -> float:
-        """The variance around the mean over the paths, which is the estimate under noise.
-
-        There, many points are uncertain. Each of the sample stands for a number of them, whose own
-        errors would average out; so its variance with itself is left out.
-        """
         fails = self._system.fails(paths)
-        whole, own = np.var(self._mass @ fails), self._mass**2 @ np.var(fails, axis=1)
-        return float(max(whole - own, _LEAST_SPREAD * whole))
+        whole = np.var(self._mass @ fails)
+        # Each point of the sample stands for many, whose own errors would average out.
+        own = (self._mass**2 * (1 - 1 / self._factors)) @ np.var(fails, axis=1)
+        lean = self._mass @ (self._chance - self._system.fails(self._means))
+        lean *= _LEAN * (not self._system.noise_laws)
+        return float(max(whole - own, _LEAST_SPREAD * whole) + lean**2)
+
+    @property
+    def _spreads_calls(self) -> bool:
+        """Whether each call is the best of a few points that are drawn where the error counts.
+
+        Noise hides a slight bend, and so do many inputs. The best of all points would then lie in
+        the middle of the failures or on their fringe, and the surrogate would be right there alone.
+        Calls that are spread like the failures make it right on average.
+        """
+        return bool(self._system.noise_laws) or self._system.inputs > FEW_INPUTS
+
+    def _common_error(self, process: Posterior) -> float:
+        """Calls that are spread would show an error to one side, so they make it less likely."""
+        designs = len(process.values) / (_FIRST_CALLS * (self._system.inputs + 3))
+        return process.common_error / (max(designs, 1.0) ** 2 if self._spreads_calls else 1.0)
 
     def _pulls(self) -> Array:
         """For each process and each point, how fast the probability moves with its error there."""
@@ -119,8 +134,9 @@ class Uncertainty:
                 each[c] = link.gains(pulls[c]) / costs[models[c]]
             np.add.at(gains, models, each)
             gains[models[wanted], rows] = 0.0
-            if self._system.noise_laws and gains.any():
-                gains[:, self._passed_over(pulls.sum(axis=0) * gains.any(axis=0))] = 0.0
+            if self._spreads_calls and gains.any():
+                drawn = draw(pulls.sum(axis=0) * gains.any(axis=0), _CHOICES, self._rng)
+                gains *= np.isin(np.arange(size), drawn)
             if not gains.any():
                 break
             model, row = map(int, np.unravel_index(np.argmax(gains), gains.shape))
@@ -131,14 +147,6 @@ class Uncertainty:
                     link.condition(row)
         points = [self._place(self._u[row], c) for row, c in zip(rows, wanted, strict=True)]
         return np.reshape(points, (-1, self._u.shape[1])), self._system.components[wanted]
-
-    def _passed_over(self, pulls: Array) -> Array:
-        """Under noise, a call is the best of a few points that are drawn where the error counts.
-
-        Noise hides a slight bend. The best of all points would be the same each time, and the
-        surrogate would be right there alone. Calls that are spread make it right on average.
-        """
-        return ~np.isin(np.arange(len(pulls)), draw(pulls, _NOISY_CHOICES, self._rng))
 
     def _place(self, point: Array, part: int) -> Array:
         """The call that the posterior expects to tell the most about a `part` at `point`."""
@@ -166,6 +174,7 @@ class _Links:
     def condition(self, row: int) -> None:
         link = self._matrix[row]
         self._matrix -= np.outer(link, link) / max(link[row] + self._noise[row], _EXPLAINED)
+        np.clip(self._matrix, -_DIVERGED, _DIVERGED, out=self._matrix)
 
     def gains(self, pulls: Array) -> Array:
         left = np.diagonal(self._matrix)

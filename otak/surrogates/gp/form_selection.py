@@ -29,6 +29,7 @@ SPARE_CALLS = 4
 _OFFSET_COST = np.log(10.0)  # of its constant, which is free over ten times that size
 _CROWDING = 1.0  # for each call: more than a warp gains on the bulk, less than on a true pole
 _MOST_RIDGES = 3
+_FEW_INPUTS = 8  # with no more, the calls can fit a scale for each input from the start
 _MANY_INPUTS = 12  # beyond, the search starts from one scale for all
 _FIRST_CALLS = 8  # over the dimension
 # Growths of the design after which the parameters are tuned, and the forms searched, again.
@@ -188,6 +189,8 @@ class FormSelection:
     def _scales(self, form: Form, p: Parameters) -> Iterator[tuple[Form, Parameters]]:
         if self._dimension > 1:
             yield replace(form, isotropic=not form.isotropic), p
+        if self._dimension > _FEW_INPUTS:
+            yield replace(form, weighted=not form.weighted, isotropic=True), p
         fresh = _first(self._dimension, form.known_noise)
         scales = fresh.scales - self._rng.uniform(0.0, 2.0)
         yield replace(form, ridges=0), replace(fresh, scales=scales, gap=p.gap)

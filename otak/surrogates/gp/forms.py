@@ -34,6 +34,8 @@ _REMOTE_PRIOR = (-2.0, 6.0, -25.0, 15.0)
 _SCALE_SPREAD, _MEAN_SCALE_SPREAD, _SCALE_BOUNDS = 1.5, 1.2, (np.log(0.02), np.log(2000.0))
 _NOISY_SPREAD = 0.5  # of those: short scales would follow the largest values of a noise
 _TYPICAL_SCALE = 2.5  # over the root of the dimension
+# An input with no slope may still bend, so weights are evened out; the first is of a typical slope.
+_LEAST_SLOPE, _WEIGHT_POWER = 0.1, 0.7
 _TIED_GAP = -1.0  # tied values at the pole of a warp would make any likelihood infinite
 _TREND_JITTER = 0.01  # of the trend's variance, whose rounding errors the jitter must cover
 _RIDGE_BOUND, _RIDGE_STEP, _SHORTEST_RIDGE = 200.0, 0.15, 0.05  # a direction is sharply determined
@@ -55,6 +57,8 @@ class Form:
     isotropic: bool = False
     ridges: int = 0
     noisy: bool = False
+    weighted: bool = False
+    """The inputs count by their slopes, in the kernel and in the squares, at no fitted cost."""
     known_noise: bool = False
     """The model is known to be noisy: that costs nothing, and is the same in all warped units."""
 
@@ -98,6 +102,16 @@ def quadratic_trend(u: Array) -> Array:
     squares /= 3
     squares.sum(axis=0, out=terms[-1])
     return terms.T
+
+
+def _weights(x: Array, g: Array, remote: Array) -> Array:
+    """How much each input matters, by the slope of a plane: those that do also bend the most."""
+    near = remote == 0
+    near |= near.sum() <= x.shape[1]
+    centred, values = x[near] - x[near].mean(axis=0), g[near] - g[near].mean()
+    slope = np.abs(np.linalg.solve(centred.T @ centred + np.eye(x.shape[1]), centred.T @ values))
+    weights = (slope / (np.sqrt(np.mean(slope**2)) or 1.0) + _LEAST_SLOPE) ** _WEIGHT_POWER
+    return weights / np.sqrt(np.mean(weights**2))
 
 
 class WarpedProcess(GaussianProcess):
@@ -158,6 +172,10 @@ class Evidence:
             self._remote += g < -PAST_POLE * max(g.max(), unit)
         self._dimension = d = u.shape[1]
         trend = quadratic_trend(self._x)
+        self._weights = (
+            _weights(self._x, self._leader, self._remote) if form.weighted else np.ones(d)
+        )
+        trend = trend * np.concatenate([np.ones(d + 1), self._weights, [1.0]])
         self._constant = trend[:, :1]
         groups = (trend[:, 1 : d + 1], trend[:, d + 1 : -1], trend[:, -1:])
         self._grams = np.stack([(group @ group.T).ravel() / d for group in groups])
@@ -209,7 +227,7 @@ class Evidence:
         """It runs thousands of times on small matrices, where each call of NumPy counts."""
         p, x, g, form = self._unpack(vector), self._x, self._design[1], self.form
         n, d = x.shape
-        scaled = x * np.exp(-p.scales)
+        scaled = x * (self._weights * np.exp(-p.scales))
         if form.ridges:
             scaled = np.concatenate([scaled, x @ p.ridges], axis=1)
         matrix, slope = radial_with_slope(scaled, np.ascontiguousarray(scaled.T), form.smoothness)
@@ -261,11 +279,12 @@ class Evidence:
 
     def process(self, p: Parameters) -> WarpedProcess:
         d, warp = self._dimension, self._warp(p)
-        kernel = RadialKernel(self.form.smoothness, np.exp(p.scales))
+        kernel = RadialKernel(self.form.smoothness, np.exp(p.scales) / self._weights)
         if self.form.ridges:
             scales = np.concatenate([kernel.scales, np.ones(self.form.ridges)])
             kernel = replace(kernel, scales=scales, axes=np.hstack([np.eye(d), p.ridges]))
         ridge = np.repeat([0.0, *np.sqrt(d / np.exp(p.trend))], [1, d, d, 1])
+        ridge[d + 1 : -1] /= self._weights
         jitter, noise = self._nugget(p)
         values, remote = warp(self._leader), np.exp(p.remote) * self._remote
         nugget = jitter + noise * self._stretch(warp) + remote
