@@ -41,8 +41,9 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
 
         The default is 18, or 1.5 for each input up to 32. A flat mode with a tenth of the
         probability is met with a chance of ``1 - 0.8**number``. The search ends once it has that
-        power, which with few inputs takes fewer calls. A larger number also seeks harder for thin
-        bands with safe ground beyond. With 0, none is made once a failure is known.
+        power, which with few inputs takes fewer calls, or once a call would add next to nothing. A
+        larger number also seeks harder for thin bands with safe ground beyond. With 0, none is made
+        once a failure is known.
         """
         self._set("ChallengesNumber", _checks.integer("number", number, 0))
 

@@ -108,8 +108,8 @@ class Challenges(Check):
             flat_power, band_power = np.minimum(100 * (1 - missed), 99).astype(int)
             view.notes["search"] = (
                 f"Hidden failure modes: {view.study.ledger.tests_made} test calls have searched "
-                f"for them. The calls made would find a mode worth {_share(claim)} this probability "
-                f"{flat_power} times in 100, and a narrow one {band_power} times."
+                f"for them. The calls made would find a mode worth {_share(claim)} this "
+                f"probability {flat_power} times in 100, and a narrow one {band_power} times."
             )
         return request
 
