@@ -30,7 +30,8 @@ _LEAST_FACTOR = 0.775  # leave-one-out errors may narrow the variance to 60 %, a
 # A piece with fewer calls than this knows little of its noise, and still less of its mean. No call
 # would be drawn to it for the sake of its noise, so only the error on its mean counts.
 _FEW_NOISY_CALLS = 12
-_SIGNS_FACTOR = 1.3  # the border of a jump has no errors to go by, and a normal law has thin tails
+# The border of a jump has no errors to go by, and can thread between the calls on its two sides.
+_SIGNS_FACTOR = 1.7
 
 
 def reliability_index(probability: float) -> float:

@@ -19,8 +19,8 @@ _IDLE_SHARE = 1e-4  # a part that moves the probability less is not worth a cova
 _FIRST_CALLS = 2  # times the initial design: the calls until then say little of the limit state
 _CHOICES = 8  # points: enough to avoid a poor call, and few enough to keep calls spread
 _LEAST_SPREAD = 0.3  # of a variance: what is left after a subtraction must not be sampling noise
-# Uncertainty adds more probability than it removes. This share of the addition counts as an error,
-# as a normal law may overstate it; under noise, the calls have measured it.
+# Uncertainty adds more probability than it removes. That addition counts as an error; only this
+# share of it where calls are spread, and none under noise, as the calls have then measured it.
 _LEAN = 0.5
 _DIVERGED = 1e6  # correlations at the level of rounding can grow with each call that is planned
 _EXPLAINED = 1e-3  # the share of its variance under which a point has nothing left to tell
@@ -76,9 +76,11 @@ class Uncertainty:
                 paths[-1][rows] += sd[rows, None] * errors
         fails = self._system.fails(paths)
         whole = np.var(self._mass @ fails)
+        lean = self._mass @ (self._chance - self._system.fails(self._means))
+        if not self._spreads_calls:
+            return float(whole + lean**2)
         # Each point of the sample stands for many, whose own errors would average out.
         own = (self._mass**2 * (1 - 1 / self._factors)) @ np.var(fails, axis=1)
-        lean = self._mass @ (self._chance - self._system.fails(self._means))
         lean *= _LEAN * (not self._system.noise_laws)
         return float(max(whole - own, _LEAST_SPREAD * whole) + lean**2)
 
