@@ -128,6 +128,8 @@ def test_worst_case():
     result = solve(otak.AdaptiveReliability, event, **STOCHASTIC)
     assert_holds(result, 2 * truth(0.3, 2.7))
     assert result.getNoiseStandardDeviation() == pytest.approx(0.3 / 2.7, rel=0.4)
+    chances = np.array(result.getOutputProbabilities()) / result.getProbabilityEstimate()
+    assert chances == pytest.approx([0.5, 0.5, 0.0], abs=0.15)
 
 
 @pytest.mark.slow
@@ -146,7 +148,7 @@ def test_quantile():
 def test_curve(target):
     model = noisy(lambda a, s, z: s - a + 0.25 * z)
     event = make_event(model.function, ot.JointDistribution([ot.Normal(), ot.Dirac(0.0)]))
-    algorithm = otak.AdaptiveFragility(event, 1, ot.Interval(2.0, 3.0))
+    algorithm = otak.AdaptiveFragility(event, 1, ot.Interval(2.5, 2.8))
     configure(algorithm, **STOCHASTIC, TargetProbability=target).run()
     result, value = algorithm.getResult(), -norm.ppf(5e-3) * np.hypot(1, 0.25)
     _, low, high = result.computeProbabilityAt(value, 0.9999)[0]
@@ -220,11 +222,11 @@ def test_ask_and_tell_and_then_resuming_pay_for_each_call_once(tmp_path, digits,
 
 @pytest.mark.slow
 def test_discrete_inputs_alone_are_replicated():
-    model = noisy(lambda k, z: 3.2 - k + z, 1)
+    model = noisy(lambda k, z: 2.7 - k + z, 1)
     result = solve(
         otak.AdaptiveReliability, make_event(model.function, ot.Binomial(2, 0.5)), **STOCHASTIC
     )
-    assert_holds(result, norm.cdf([-3.2, -2.2, -1.2]) @ [0.25, 0.5, 0.25])
+    assert_holds(result, norm.cdf([-2.7, -1.7, -0.7]) @ [0.25, 0.5, 0.25])
 
 
 @pytest.mark.parametrize("method", [m for m in METHODS if m is not otak.AdaptiveReliability])
@@ -241,3 +243,12 @@ def test_a_fixed_surrogate_is_refused_before_the_first_call():
         event = make_event(model.function)
         solve(otak.AdaptiveReliability, event, Surrogate=otak.Kriging(), **STOCHASTIC)
     assert not model.points
+
+
+def test_a_pickled_run_keeps_its_replicates():
+    x, y = [[0.0, 0.0]] * 2 + [[1.0, 2.0]], [2.7, 2.9, 0.6]
+    algorithm = configure(otak.AdaptiveReliability(make_event("2.8 - u1")), **STOCHASTIC)
+    algorithm.setInitialDesign(x, y)
+    twin = pickle.loads(pickle.dumps(algorithm))
+    twin.tell(x, y)
+    assert twin.getStochasticModel() and np.ravel(twin.getResult().getOutputSample()).tolist() == y

@@ -181,6 +181,14 @@ def test_a_crash_on_a_process_pool_is_its_points_alone(start, tmp_path):
     assert "crashed" in result.getFailedCallMessages()[0]
 
 
+@pytest.mark.parametrize("kind", [ThreadPoolExecutor, ProcessPoolExecutor])
+def test_an_executor_that_does_not_tell_its_settings_still_serves(kind, monkeypatch):
+    """A later Python may keep them under other names."""
+    monkeypatch.setattr("otak.evaluation.executors._settings", lambda *arguments: None)
+    with kind(2) as executor:
+        assert_holds(solve(otak.AdaptiveReliability, BENT, Executor=executor, BlockSize=2), TRUTH)
+
+
 def test_calls_after_a_hung_one_have_the_initializer_of_their_pool():
     own, others_ended, count = threading.local(), threading.Event(), itertools.count(1)
 

@@ -20,6 +20,12 @@ from otak.sampling.population import Population
 _MOST_BORDER_CALLS = 200
 _MOST_ROUNDS = 8
 _CRASHES_IN_A_ROW = 3
+_STEP_POINTS = 10_000  # they give the region's probability well enough to choose a call
+_PROBE_REACH = (0.15, 0.02)  # from a crash to the calls that test it; the second, if it is failure
+_SPARE_CRASHES = 4  # over the dimension: fewer do not outline a region
+# Its border is always allowed this much of the target's error, and takes this share of the variance
+# that is left.
+_LEAST_ERROR, _BORDER_SHARE = 0.4, 0.6
 _SMALL = 0.3  # of the error that the target allows: a region with less probability needs no call
 
 
@@ -85,7 +91,7 @@ class _ClaimedCrashes:
         self._asked = []
         if not study.failed_calls_fail or self._passed >= _CRASHES_IN_A_ROW:
             return Request()
-        survey = _Survey(claim, 10_000)
+        survey = _Survey(claim, _STEP_POINTS)
         if survey.added < _SMALL * study.settings.target * claim.estimate.probability:
             return Request()
         weights = survey.population.weights * survey.safe * (survey.z <= 0)
@@ -121,7 +127,7 @@ def with_failed_calls(learn: Callable[[], Steps], last: Callable[[], Claim]) -> 
 def _next_calls(claim: Claim) -> Request:
     view, study = claim.view, claim.view.study
     count, target = study.batch_size, study.settings.target
-    survey, estimate = _Survey(claim, 10_000), claim.estimate
+    survey, estimate = _Survey(claim, _STEP_POINTS), claim.estimate
     counted = study.failed_calls_fail
     total = estimate.probability + counted * survey.added
     at_most = survey.added + survey.uncertain.sum() if counted else sum(survey.hidden())
@@ -129,12 +135,12 @@ def _next_calls(claim: Claim) -> Request:
         return Request()
     for component, region in survey.crash_regions.items():
         # A small region must not pass for an accident if it counts as failure.
-        u = view.near(region.probes(0.02 if counted else 0.15))
+        u = view.near(region.probes(_PROBE_REACH[counted]))
         if len(u := u[view.is_new(u, component, anywhere=True)][:count]):
             return Request(u, component)
-    allowed = max((target * total) ** 2 - estimate.variance, (0.4 * target * total) ** 2)
-    tested = _crashes(claim) > view.dimension + 4
-    if not counted or (tested and survey.uncertain.sum() ** 2 <= 0.6 * allowed):
+    allowed = max((target * total) ** 2 - estimate.variance, (_LEAST_ERROR * target * total) ** 2)
+    tested = _crashes(claim) > view.dimension + _SPARE_CRASHES
+    if not counted or (tested and survey.uncertain.sum() ** 2 <= _BORDER_SHARE * allowed):
         return Request()
     rows = draw(survey.uncertain * np.exp(-(survey.z**2)), 10 * count, survey.rng)
     u, components = survey.population.u[rows], survey.components[rows]

@@ -1,7 +1,5 @@
 """The probability that the mean response of a noisy model fails."""
 
-import math
-
 import numpy as np
 
 from otak._types import Array
@@ -22,11 +20,9 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 def noise_free(record: Record) -> Estimate:
     """On the run's surrogates. What the run could not rule out widens this interval too."""
     run = record.estimate
-    if (
-        not run.surrogates
-        or not (system := SystemPosterior(record.problem, run.surrogates)).noise_laws
-    ):
+    if not any(part.noise_law for surrogate in run.surrogates for part in surrogate.parts):
         return run
+    system = SystemPosterior(record.problem, run.surrogates)
     rng, size = generator(record, 8), system.inputs
     found = [descend_particles(margin, size + 1, rng) for margin in system.perturbed_margins()]
     density = ClusterMixture(np.vstack([u[:, :-1] for u, _, _ in found]), size)
@@ -39,10 +35,8 @@ def noise_free(record: Record) -> Estimate:
     # The calls were aimed at the event with its noise, so this one is known no better.
     variance = max(variance, (min(run.surrogate_variation, 1.0) * probability) ** 2)
     crashes = float(FailureDomain(record).unforeseen.weights.sum())
-    above = max(run.above, NOTHING if math.isclose(probability, 0.0, abs_tol=NOTHING) else 0.0)
-    return Estimate(
-        min(probability + crashes, 1.0), sampling, variance, below=run.below, above=above
-    )
+    probability, above = min(probability + crashes, 1.0), max(run.above, NOTHING)
+    return Estimate(probability, sampling, variance, below=run.below, above=above)
 
 
 def _response(part: Posterior, u: Array, mean: Array) -> Array:

@@ -273,4 +273,7 @@ class WorstCase(Posterior):
     def failing_outputs(self, envelope: Envelope, u: Array) -> tuple[Array, Array]:
         if len(self.broken):
             return self.broken, np.ones((len(u), len(self.broken)), dtype=bool)
-        return envelope.limited[self.gap.outputs], self.gap.gaps(u) <= 0
+        gaps = self.gap.gaps(u)
+        # Where a point only fails by its noise, the output that is nearest to its limit does.
+        level = np.maximum(gaps.min(axis=1, keepdims=True), 0.0) if self.gap.noise else 0.0
+        return envelope.limited[self.gap.outputs], gaps <= level
