@@ -12,6 +12,7 @@ if typing.TYPE_CHECKING:
     from otak.algorithms.akss import AKSS
     from otak.algorithms.aksys import AKSYS
     from otak.algorithms.asvr import ASVR
+    from otak.algorithms.design import AdaptiveDesign
     from otak.algorithms.fragility import AdaptiveFragility
     from otak.algorithms.nested import NestedKriging
     from otak.algorithms.quantile import AdaptiveQuantile
@@ -35,6 +36,7 @@ __all__ = [
     "AKSS",
     "AKSYS",
     "ASVR",
+    "AdaptiveDesign",
     "AdaptiveFragility",
     "AdaptiveQuantile",
     "AdaptiveReliability",
@@ -62,6 +64,7 @@ _HOMES = {
     "AKSS": "algorithms.akss",
     "AKSYS": "algorithms.aksys",
     "ASVR": "algorithms.asvr",
+    "AdaptiveDesign": "algorithms.design",
     "AdaptiveFragility": "algorithms.fragility",
     "AdaptiveQuantile": "algorithms.quantile",
     "AdaptiveReliability": "algorithms.adaptive",

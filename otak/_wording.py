@@ -23,6 +23,8 @@ def estimate_text(figures: Mapping[str, float], decimals: int = 3) -> str | None
     text = f"p = {figures['probability']:.3e} in [{bounds}]"
     if "parameter" in figures:
         return f"{text} where the swept input is {figures['parameter']:.4g}"
+    if {"constraint", "cost"} <= figures.keys():
+        return f"cost = {figures['cost']:.6g}; constraint {figures['constraint']:.0f} has {text}"
     return text
 
 

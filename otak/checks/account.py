@@ -29,7 +29,7 @@ def accounted(claim: Claim, stop: Stop, ended: bool) -> tuple[Estimate, Stop]:
             words += " Write those inputs as a function of normal ones, inside the model."
     # An estimate from true calls rests on no surrogate.
     is_learnt = estimate.surrogates and not {"verified", "sampled"} & set(estimate.details)
-    if is_learnt and not (study.settings.as_published or view.problem.sweep):
+    if is_learnt and not (study.settings.as_published or view.problem.is_family):
         count, below, above = contradicted(claim)
         if count:
             estimate, converged = estimate.widened(below, above, target)[0], False

@@ -35,7 +35,7 @@ class _Survey:
     def __init__(self, claim: Claim, size: int) -> None:
         view, study = claim.view, claim.view.study
         rng = np.random.default_rng([*study.seed, 3, len(study.ledger.calls)])
-        self.crash_regions = study.crash_regions()
+        self.crash_regions = view.crash_regions()
 
         def scores(u: Array) -> Array:
             return np.array(
@@ -69,13 +69,13 @@ class _Survey:
 
 
 def _applies(claim: Claim) -> bool:
-    """A sweep has no one probability: each of its nodes accounts for its own part of the region."""
+    """A family has no one probability: each of its events accounts for its own part of the region."""
     is_learnt = claim.estimate.surrogates and "verified" not in claim.estimate.details
-    return bool(is_learnt and not claim.view.problem.sweep and claim.view.study.crash_regions())
+    return bool(is_learnt and not claim.view.problem.is_family and claim.view.crash_regions())
 
 
 def _crashes(claim: Claim) -> int:
-    return sum(len(region.bad) for region in claim.view.study.crash_regions().values())
+    return sum(len(region.bad) for region in claim.view.crash_regions().values())
 
 
 class _ClaimedCrashes:

@@ -62,10 +62,15 @@ class Checks:
                 request += check.propose(claim, most - len(request.u))
         return claim.view.lift(request) or Request(wait=bool(study.ledger.running))
 
+    def is_due(self, estimate: Estimate) -> bool:
+        """Whether `estimate` is good enough for the first of them to begin."""
+        target = self._study.settings.target
+        return estimate.surrogate_variation < max(_SEARCH_DUE, _AUDIT_DUE * target)
+
     def propose_early(self, claim: Claim, count: int = 0) -> Request:
         """The part of `propose` that is worth making while the surrogate is still learning."""
         variation, target = claim.estimate.surrogate_variation, self._study.settings.target
-        if variation >= max(_SEARCH_DUE, _AUDIT_DUE * target):
+        if not self.is_due(claim.estimate):
             return Request()
         return replace(self.propose(claim, count, variation < _AUDIT_DUE * target), wait=False)
 

@@ -57,7 +57,7 @@ def with_lone_calls_questioned(study: Study, learn: Callable[[], Steps]) -> Step
 def _questions(study: Study, grace: int) -> Iterator[Request]:
     """One call beside each lone one; and one on its other side, if that has not confirmed it."""
     beta = reliability_index(study.estimate.probability)
-    step = np.full(study.dimension, BESIDE / np.sqrt(study.dimension))
+    step = study.movable() * (BESIDE / np.sqrt(study.movable().sum()))
     for component in range(len(study.problem.components)):
         data = study.data(component)[-_MOST_JUDGED:]
         data = data[remoteness(data.u, beta) <= 1]

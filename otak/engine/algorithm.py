@@ -75,6 +75,9 @@ class Algorithm(CallSettings, SimulationMethods):
         """The method itself: see `Course`."""
         raise NotImplementedError
 
+    def _prepare(self) -> None:
+        """Do what had to wait for all the settings, before calls are made or taken in."""
+
     def _initial_calls(self) -> int:
         """The calls that the initial design still needs."""
         size, known = self._settings.design_size, self._loop.study.data
@@ -120,6 +123,7 @@ class Algorithm(CallSettings, SimulationMethods):
 
         After a stop, an error or a change of settings, it goes on from the calls made.
         """
+        self._prepare()
         loop = self._loop
         self._check_calls(asking=False)
         with loop.evaluator.session():
@@ -141,6 +145,7 @@ class Algorithm(CallSettings, SimulationMethods):
             has ended when both are empty. Without `n`, the same points are returned until they are
             told, and none at the end.
         """
+        self._prepare()
         loop, count = self._loop, None if n is None else _checks.integer("n", n, 0)
         self._check_calls(asking=True)
         with loop.evaluator.session():
@@ -153,6 +158,7 @@ class Algorithm(CallSettings, SimulationMethods):
 
     def getPendingSample(self) -> ot.Sample:
         """Return the points that :meth:`ask` has handed out, and that have not been told."""
+        self._prepare()
         with self._loop.evaluator.session():
             orders = self._loop.evaluator.ledger.unanswered()
         return named_sample([order.x for order in orders], self._problem.input_names)
@@ -175,6 +181,7 @@ class Algorithm(CallSettings, SimulationMethods):
             For a system, which component `y` is, for all rows or for each. It may be left out if
             `x` is the whole of the last ``ask()``, or if `y` has a column for every output.
         """
+        self._prepare()
         problem = self._problem
         points = answers.read_points(problem, x)
         asked = np.reshape([order.x for order in self._asked], (-1, points.shape[1]))
@@ -233,6 +240,7 @@ class Algorithm(CallSettings, SimulationMethods):
             The model's outputs at `x`, one column for each output. They are not paid for again.
             NaN or a masked value is a failed call, as in :meth:`tell`.
         """
+        self._prepare()
         problem = self._problem
         points = answers.read_points(problem, x)
         outside = np.isnan(problem.space.to_standard(points)).any(axis=1)

@@ -21,7 +21,11 @@ _ALWAYS_LISTED = (
     "BlockSize",
     "FailedCallPolicy",
 )
-_NOT_LISTED = ("Asked", "Probability", "Input", "Interval", "ProgressCallback")  # the event's own
+# These belong to the question, which the report gives elsewhere.
+_NOT_LISTED = (
+    *("Asked", "Probability", "Input", "Interval", "ProgressCallback"),
+    *("Targets", "Shares", "SharesMade", "NextJournal"),
+)
 _LONGEST_VALUE = 200  # characters
 
 

@@ -101,7 +101,8 @@ class SystemAlgorithm(Algorithm):
                 f"outputs must hold indices below the model's {model.getOutputDimension()} "
                 f"outputs, one at least, got {indices}."
             )
-        if self._loop.study.seed or self._loop.study.ledger.everything() or self.getJournal():
+        loop = self._loop
+        if loop.study.seed or loop.study.ledger.everything() or loop.evaluator.journal:
             raise RuntimeError(
                 "The models cannot change once there are calls or a journal: call setSharedModel "
                 "first, on a new algorithm."

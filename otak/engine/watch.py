@@ -16,7 +16,7 @@ Figures = Mapping[str, float]
 
 _OF_ESTIMATE = (
     *("probability", "lower", "upper"),
-    *("quantile", "quantileLower", "quantileUpper", "parameter"),
+    *("quantile", "quantileLower", "quantileUpper", "parameter", "constraint", "cost"),
 )
 _TIMED_CALLS = 50  # the latest ones give the pace, until this run has made a call of its own
 

@@ -89,7 +89,7 @@ class SystemLearner:
     def close_pairs(self) -> Request:
         """For each model, a call just beside an earlier one, while its errors may be noise."""
         study, request, models = self._study, Request(), set[int]()
-        free = np.ones(study.dimension, dtype=bool)
+        free = study.movable()
         free[[own.axis for own in discrete_inputs(study.problem.space)]] = False
         if sweep := study.problem.sweep:
             free[sweep.axis(study.problem.space)] = False
@@ -120,9 +120,9 @@ class SystemLearner:
                 request += Request(data.u[single[[np.argmin(np.abs(data.g[single]))]]], component)
         return study.anew(request)
 
-    def attend(self, u: Array, weights: Array) -> None:
-        for calibrated in self._each:
-            calibrated.learner.attend(u, weights)
+    def attend(self, view: View, u: Array, weights: Array) -> None:
+        for component in range(len(view.problem.components)):
+            self._each[view.place(component)].learner.attend(view.inputs.lift(u), weights)
 
 
 def missed_steps(view: View) -> list[Sequence[int]]:

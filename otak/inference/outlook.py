@@ -21,7 +21,7 @@ def note_noise(answer: Answer, is_met: bool) -> None:
         return
     sizes = [
         f"{noise_size(system, index, answer.estimate.failures):.2g} on {read.name}"
-        for index, read in enumerate(study.problem.components)
+        for index, read in enumerate(answer.view.problem.components)
         if any(part.noise_law for part in system.surrogates[index].parts)
     ]
     words = (

@@ -11,7 +11,6 @@ from otak._geometry import farthest
 from otak._pauses import Done, unless_ended
 from otak._types import Array
 from otak.evaluation.costs import model_costs, paid_calls
-from otak.evaluation.crash_region import CrashRegion
 from otak.evaluation.dataset import Dataset
 from otak.evaluation.ledger import Key, Ledger, Order, Plan
 from otak.inference.estimate import Estimate
@@ -23,6 +22,7 @@ from otak.problem.sweep import END
 
 _SHORTEST_CALL = 1e-3  # seconds; less is noise, which must not make seeded runs differ
 _EARLY_START = 0.4  # of the design: free workers do not wait for its slowest calls
+_SAME_SIZE = 10  # decimals of a standard coordinate
 _MOST_DESIGNS = 20  # to be drawn while calls fail; the evaluator gives up before that
 
 
@@ -57,6 +57,7 @@ class Study:
         """Sentences for the status message, each under its subject."""
         self._standard: dict[bytes, Array] = {}
         self._physical: dict[bytes, Array] = {}
+        self._sizes: dict[tuple[int, float], float] = {}
         self._observations = [
             Observations(problem, model, self.standard, lambda y: self.focus(y))
             for model in range(len(problem.models))
@@ -130,6 +131,20 @@ class Study:
         self._physical.update({row.tobytes(): point for row, point in zip(u, x, strict=True)})
         return u
 
+    def hold(self, x: Array) -> None:
+        """Have the fixed sizes of these physical points come back from requests to the last digit.
+
+        A model may look a size up in a catalogue, where 2.9999999 is not 3.
+        """
+        space = self.problem.space
+        for point, u in zip(x, space.to_standard(x), strict=True) if self.problem.held else ():
+            for axis in self.problem.held or ():
+                self._sizes[axis, round(u[axis], _SAME_SIZE)] = point[space.random[axis]]
+
+    def movable(self) -> Array:
+        """The axes along which a call may be moved a little: the others are fixed sizes."""
+        return ~np.isin(np.arange(self.dimension), self.problem.held or ())
+
     def _confined(self, u: Array) -> Array:
         """Only the user's own points may lie outside the interval of a swept input."""
         if (sweep := self.problem.sweep) is None:
@@ -144,6 +159,10 @@ class Study:
         if sweep := self.problem.sweep:  # rounding must not take a call out of the interval
             ends = np.abs(places := u[:, sweep.axis(self.problem.space)]) == END
             x[ends, sweep.column] = sweep.values(places[ends])
+        for axis in self.problem.held or ():
+            column = self.problem.space.random[axis]
+            pairs = zip(u[:, axis], x[:, column], strict=True)
+            x[:, column] = [self._sizes.get((axis, round(z, _SAME_SIZE)), own) for z, own in pairs]
         for i in range(len(u) if self._physical else 0):
             x[i] = self._physical.get(u[i].tobytes(), x[i])
         return x
@@ -175,6 +194,7 @@ class Study:
                 if np.isnan(u).any() and (asked := getattr(call, "asked", None)) is not None:
                     u = space.to_standard(asked[None])[0]  # rounding has left the support
                 self._standard[call.x.tobytes()] = u
+            self.hold(np.array([call.x for call in new]))
         return np.reshape([self._standard[c.x.tobytes()] for c in calls], (-1, self.dimension))
 
     def data(self, component: int = 0) -> Dataset:
@@ -190,11 +210,6 @@ class Study:
         """Which of the points `u` lie where calls of the component fail."""
         region = self.observations(component).crash_region
         return np.zeros(len(u), dtype=bool) if region is None else region.covers(u)
-
-    def crash_regions(self) -> dict[int, CrashRegion]:
-        """The regions where calls fail, by one component of each model that has any."""
-        found = {c: self.observations(c).crash_region for c in self.problem.one_component_per_model}
-        return {c: region for c, region in found.items() if region is not None and len(region.bad)}
 
     def suspects(self) -> list[Array]:
         """The physical points whose output has been set aside as corrupt."""
@@ -259,7 +274,8 @@ class Study:
                 yield Request(wait=True, until_news=True)
             if fewest() >= 2:
                 return
-            candidates = self.rng.standard_normal((size, self.dimension))
+            is_design = self.problem.held is not None
+            candidates = draw(size) if is_design else self.rng.normal(size=(size, self.dimension))
 
     def costs(self) -> Array:
         """The cost of one call of each model, to choose between them."""

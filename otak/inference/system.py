@@ -135,6 +135,12 @@ class SystemPosterior:
         """At most 0 where the means fail; free of units."""
         return self.problem.gate.margin(self._margins(self.means(u)))
 
+    def hopeful_margin(self, u: Array, deviations: float) -> Array:
+        """`margin`, if every limit is safer than its mean by so many standard `deviations`."""
+        means, sds = self.predict(u)
+        rows = zip(self._margins(means), self._owners, self.units, strict=True)
+        return self.problem.gate.margin([m + deviations * sds[p] / unit for m, p, unit in rows])
+
     def fails(self, means: Sequence[Array]) -> Array:
         return self.problem.gate.margin(self._margins(means)) <= 0
 

@@ -7,11 +7,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from otak._types import Array
+from otak.evaluation.crash_region import CrashRegion
 from otak.evaluation.dataset import Dataset
 from otak.evaluation.ledger import Order
 from otak.inference.request import Request
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
+from otak.problem.design_map import DesignMap
 from otak.problem.problem import Problem
 from otak.problem.sweep import Slice
 from otak.surrogates.wrappers import Mapped
@@ -24,7 +26,8 @@ class View:
     """What an estimate and its checks work on. Its points have the `dimension` of its `problem`.
 
     For a probability, that is the study's own event. A quantile has another threshold, and a point
-    of a curve lies on a slice of the study's `inputs`.
+    of a curve lies on a slice of the study's `inputs`. A constraint of a design has a law of its own,
+    and only some of the study's `components`.
     """
 
     study: Study
@@ -32,9 +35,11 @@ class View:
     rng: np.random.Generator
     notes: dict[str, str]
     """Sentences for the status message, each under its subject."""
-    inputs: Slice = field(default_factory=Slice)
+    inputs: Slice | DesignMap = field(default_factory=Slice)
     threshold_moves: bool = False
     """No one threshold then decides the side of tied outputs, which are left as they are."""
+    components: tuple[int, ...] = ()
+    """The place in the study of each of its own, unless they are the same."""
 
     @classmethod
     def of(cls, study: Study) -> "View":
@@ -44,35 +49,47 @@ class View:
     def dimension(self) -> int:
         return self.problem.space.dimension
 
+    def place(self, component: int) -> int:
+        """That of one of its components in the study."""
+        return self.components[component] if self.components else component
+
     def read(self, fitted: SystemPosterior) -> SystemPosterior:
         """The study's posteriors for this event, whatever thresholds they were fitted around."""
-        pairs = zip(fitted.event.components, self.problem.components, strict=True)
+        places = [self.place(c) for c in range(len(self.problem.components))]
+        components = tuple(fitted.event.components[place] for place in places)
+        pairs = zip(components, self.problem.components, strict=True)
         shifts = [float(own.margin(np.array(wanted.threshold))) for own, wanted in pairs]
         limits = tuple(
             replace(m, offset=m.offset + shifts[m.component]) for m in self.problem.limits
         )
-        event = replace(self.problem, components=fitted.event.components, limits=limits)
-        posteriors = [Mapped(p, self.inputs) if self.inputs.axes else p for p in fitted.surrogates]
+        event = replace(self.problem, components=components, limits=limits)
+        posteriors = [fitted.surrogates[place] for place in places]
+        if not self.inputs.is_whole:
+            posteriors = [Mapped(posterior, self.inputs) for posterior in posteriors]
         return SystemPosterior(event, posteriors)
 
     def without_reach(self) -> "View":
         """With only the calls that lie on its very slice."""
-        return replace(self, inputs=replace(self.inputs, reach=_SAME_POINT))
+        return replace(self, inputs=self.inputs.exact())
 
     def lift(self, request: Request) -> Request:
         """The same calls, as the study must be asked for them."""
-        return replace(request, u=self.inputs.lift(request.u)) if len(request.u) else request
+        if not len(request.u):
+            return request
+        if self.components and request.components is not None:
+            request = replace(request, components=np.array(self.components)[request.components])
+        return replace(request, u=self.inputs.ask(request.u))
 
     def near(self, u: Array) -> Array:
         """Those of the study's points `u` that count as points of this view."""
         return self.inputs.project(u[self.inputs.near(u)])
 
     def data(self, component: int = 0) -> Dataset:
-        data = self.study.data(component)
+        data = self.study.data(self.place(component))
         if self.threshold_moves:
             read = self.problem.components[component]
             data = replace(data, component=read, g=read.margin_of(data.y))
-        if self.inputs.axes:
+        if not self.inputs.is_whole:
             data = data[self.inputs.near(data.u)]
         return replace(data, u=self.inputs.project(data.u))
 
@@ -83,19 +100,26 @@ class View:
         return float(data.g[np.argmin(gaps)]) if gaps.min(initial=np.inf) < _SAME_CALL else np.nan
 
     def running(self, component: int = 0) -> Array:
-        return self.near(self.study.running(component))
+        return self.near(self.study.running(self.place(component)))
+
+    def crash_regions(self) -> dict[int, CrashRegion]:
+        """Where calls fail in the study's space, by one of its own components for each model."""
+        own = self.problem.one_component_per_model
+        found = {c: self.study.observations(self.place(c)).crash_region for c in own}
+        return {c: region for c, region in found.items() if region is not None and len(region.bad)}
 
     def is_running(self, point: Array, component: int) -> bool:
-        if self.inputs.axes:
+        if not self.inputs.is_whole:
             return bool(
                 self._among(point[None], [*self.study.ledger.running.values()], component)[0]
             )
-        return self.study.is_running(point, component)
+        return self.study.is_running(point, self.place(component))
 
     def is_new(self, u: Array, component: int = 0, anywhere: bool = False) -> Array:
         """As the study's; and a slice that has moved a little must not repeat its calls."""
-        new, ledger = self.study.is_new(self.inputs.lift(u), component, anywhere), self.study.ledger
-        if self.inputs.axes:
+        new = self.study.is_new(self.inputs.lift(u), self.place(component), anywhere)
+        if not self.inputs.is_whole:
+            ledger = self.study.ledger
             new &= ~self._among(u, [*ledger.calls, *ledger.running.values()], component)
         return new
 

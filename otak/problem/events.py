@@ -33,8 +33,7 @@ Side = tuple[int, float, float]
 """An output, -1 for a lower bound or 1 for an upper one, and the bound."""
 
 
-def read_event(event: Any) -> Problem:
-    """Take an event apart, or say why it cannot be used."""
+def checked_event(event: Any) -> ot.RandomVector:
     if not isinstance(event, ot.RandomVector | ot.RandomVectorImplementation):
         raise TypeError(
             f"event must be an OpenTURNS event, got {type(event).__name__}. Write {_EXAMPLE}."
@@ -42,7 +41,12 @@ def read_event(event: Any) -> Problem:
     event = ot.RandomVector(event)
     if not event.isEvent():
         raise TypeError(f"event is a random vector, not an event. Write {_EXAMPLE}.")
-    reader = _Reader()
+    return event
+
+
+def read_event(event: Any) -> Problem:
+    """Take an event apart, or say why it cannot be used."""
+    event, reader = checked_event(event), _Reader()
     root = reader.read(event)
     distribution = reader.antecedent.getDistribution()
     space = StandardSpace(distribution)

@@ -134,6 +134,13 @@ class Problem:
     """Of each component, if the user has given them."""
     sweep: Sweep | None = None
     """An input that has an interval in place of a law. The event then has no one probability."""
+    held: tuple[int, ...] | None = None
+    """For a design, whose gate has a member for each constraint: the axes that are fixed sizes."""
+
+    @property
+    def is_family(self) -> bool:
+        """Whether it stands for many events, each of which has a probability of its own."""
+        return self.sweep is not None or self.held is not None
 
     @property
     def is_system(self) -> bool:
@@ -159,7 +166,8 @@ class Problem:
 
         def renumbered(gate: Gate) -> Gate:
             members = [renumbered(m) if isinstance(m, Gate) else indices[m] for m in gate.members]
-            return Gate(gate.union, tuple(dict.fromkeys(members)))
+            is_design = gate is self.gate and self.held is not None  # it may list one event twice
+            return Gate(gate.union, tuple(members if is_design else dict.fromkeys(members)))
 
         costs = self.costs and tuple(self.costs[sources.index(s)] for s in dict.fromkeys(sources))
         return replace(

@@ -1,13 +1,13 @@
 """The map between the physical inputs and independent standard normal variables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import openturns as ot
 
 from otak._types import Array
 from otak.problem.blocks import Block, Coupled, Gaussian
-from otak.problem.laws import pieces
+from otak.problem.laws import Piece, pieces
 from otak.problem.marginals import Marginal
 
 
@@ -18,12 +18,15 @@ class StandardSpace:
     the tails that rare events live in, and is wrong for laws without a density.
     """
 
-    def __init__(self, distribution: ot.Distribution) -> None:
+    def __init__(
+        self, distribution: ot.Distribution, read: Iterable[tuple[Array, Piece]] | None = None
+    ) -> None:
+        """`read` has the `pieces` of the distribution, if they are known already."""
         self.distribution = ot.Distribution(distribution)
         self.physical_dimension: int = distribution.getDimension()
         self.constants = np.full(self.physical_dimension, np.nan)
         blocks, singles = [], {}
-        for columns, piece in pieces(self.distribution, np.arange(self.physical_dimension)):
+        for columns, piece in read or pieces(self.distribution, np.arange(self.physical_dimension)):
             if isinstance(piece, Block):
                 blocks.append((columns, piece))
             elif isinstance(piece, Marginal):

@@ -1,6 +1,6 @@
 """Setting aside the law of one input, which is swept over an interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import openturns as ot
@@ -14,6 +14,7 @@ from otak.problem.space import StandardSpace
 END = 2.0
 """The interval is [-END, END] in the standard space: as wide as the bulk of any other input."""
 
+_ON_SLICE = 1e-6  # a distance
 _DECADES = 100.0  # an interval whose ends are this factor apart is swept on a logarithmic scale
 
 
@@ -78,6 +79,17 @@ class Slice(Storable):
     axes: tuple[int, ...] = ()
     places: tuple[float, ...] = ()
     reach: float = 0.0
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.axes
+
+    def exact(self) -> "Slice":
+        """With only the calls that lie on it."""
+        return replace(self, reach=_ON_SLICE)
+
+    def ask(self, u: Array) -> Array:
+        return self.lift(u)
 
     def lift(self, u: Array) -> Array:
         """Points of the slice, as points of the whole space."""

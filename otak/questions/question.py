@@ -62,8 +62,7 @@ class Question(ABC):
     def weigh(self, fitted: SystemPosterior, thorough: bool = False) -> Answer:
         """The probability of the event in `view`. The learner hears where it is uncertain."""
         answer = self.estimator.weigh(self.view, fitted, thorough)
-        u, weights = answer.uncertainty.uncertain
-        self.learner.attend(self.view.inputs.lift(u), weights)
+        self.learner.attend(self.view, *answer.uncertainty.uncertain)
         return answer
 
     def catch_up(self) -> Iterator[Request]:

@@ -54,7 +54,7 @@ def plane(domain: FailureDomain, columns: list[int], points: Array) -> ot.Graph:
         (margin, graphs.RED, "limit state", False),
     ):
         if values.min() <= 0 and (filled or values.max() > 0):
-            graph.add(_contour(first, second, values, color, legend, filled))
+            graph.add(contour(first, second, values, color, legend, filled))
     _add_calls(graph, record, columns, ", projected" if is_slice else "")
     graphs.add_cloud(
         graph, stars[:, columns[0]], stars[:, columns[1]], "black", "design point", "star"
@@ -75,7 +75,7 @@ def _emptiest_corner(x: Array, y: Array, failed: Array) -> str:
     return min(hidden, key=lambda corner: hidden[corner])
 
 
-def _contour(x: Array, y: Array, values: Array, color: str, legend: str, filled: bool) -> Any:
+def contour(x: Array, y: Array, values: Array, color: str, legend: str, filled: bool) -> Any:
     contour = ot.Contour(*(ot.Sample(column[:, None]) for column in (x, y, values)))
     contour.setLevels([values.min() - 1.0, 0.0] if filled else [0.0])
     contour.setIsFilled(filled)

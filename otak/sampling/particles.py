@@ -16,22 +16,25 @@ def descend_particles(
     rng: np.random.Generator,
     size: int = 1000,
     moves: int = 4,
+    floor: float = 0.0,
+    rarest: float = SMALLEST_PROBABILITY,
 ) -> tuple[Array, float, bool]:
     """Subset simulation (Au and Beck, 2001) with Crank-Nicolson moves.
 
     Returns standard normal points given ``margin <= level``, a rough probability of that set, and
-    whether the level came down to 0. A plateau or a vanishing probability keeps it above.
+    whether the level came down to `floor`. A plateau keeps it above, and so does a probability
+    under the `rarest`.
     """
     u = rng.standard_normal((size, dimension))
     values, probability, step = margin(u), 1.0, 0.6
     while True:
-        level = max(float(np.quantile(values, _KEPT, method="lower")), 0.0)
+        level = max(float(np.quantile(values, _KEPT, method="lower")), floor)
         inside = np.flatnonzero(values <= level)
-        if level > 0 and len(inside) > size / 2:  # a plateau: go on with what lies under it
+        if level > floor and len(inside) > size / 2:  # a plateau: go on with what lies under it
             inside = np.flatnonzero(values < level)
             if not len(inside):
                 return u, probability, False
-            level = max(float(values[inside].max()), 0.0)
+            level = max(float(values[inside].max()), floor)
         probability *= len(inside) / size
         rows = np.resize(rng.permutation(inside), size)
         u, values = u[rows], values[rows]
@@ -42,5 +45,5 @@ def descend_particles(
             accept = proposed <= level
             u[accept], values[accept] = proposal[accept], proposed[accept]
             step = min(step * np.exp(accept.mean() - 0.4), 1.0)
-        if level == 0.0 or probability < SMALLEST_PROBABILITY:
-            return u, probability, level == 0.0
+        if level == floor or probability < rarest:
+            return u, probability, level == floor

@@ -8,6 +8,8 @@ import numpy as np
 
 from otak._types import Array
 from otak.evaluation.crash_region import CrashRegion
+from otak.problem.design_map import DesignMap
+from otak.problem.envelope import Envelope
 from otak.problem.problem import Gate
 from otak.problem.sweep import Slice
 from otak.surrogates.noise import NoiseLaw
@@ -83,9 +85,9 @@ class Calibrated(Wrapper):
 
 
 class Mapped(Wrapper):
-    """A posterior of the whole standard space, read on one slice of it."""
+    """A posterior of the whole standard space, read on one slice of it or at one design."""
 
-    def __init__(self, inner: Posterior, inputs: Slice) -> None:
+    def __init__(self, inner: Posterior, inputs: Slice | DesignMap) -> None:
         super().__init__(inner)
         self.inputs, self.has_kinks = inputs, inner.has_kinks
 
@@ -104,6 +106,13 @@ class Mapped(Wrapper):
 
     def coordinates(self, u: Array) -> Array:
         return self.inner.coordinates(self.inputs.lift(u))
+
+    def kriging(self) -> Any:
+        """The inner one has other inputs."""
+        return None
+
+    def failing_outputs(self, envelope: Envelope, u: Array) -> tuple[Array, Array] | None:
+        return self.inner.failing_outputs(envelope, self.inputs.lift(u))
 
     def noise_at(self, u: Array, mean: Array, z: Array, draw: int = 0) -> Array:
         return self.inner.noise_at(self.inputs.lift(u), mean, z, draw)

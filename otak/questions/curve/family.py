@@ -1,22 +1,15 @@
 """The events of a curve: one for each value of the swept input, all read on one posterior."""
 
-from collections import deque
-from collections.abc import Sequence
 from dataclasses import astuple, replace
 
 import numpy as np
 
-from otak.checks.account import accounted
-from otak.checks.check import Claim
-from otak.checks.suite import Checks
-from otak.inference.drift import STEPS_KEPT
 from otak.inference.estimate import Estimate, Stop
-from otak.inference.estimator import Estimator
-from otak.inference.learners import SystemLearner, missed_steps
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
 from otak.inference.view import View
 from otak.problem.sweep import END, Slice
+from otak.questions.member import SharedFit, provisional
 
 NEAR = END / 4
 """An eighth of the interval: calls that are farther along it do not count for a node's checks."""
@@ -53,40 +46,20 @@ class Family:
         return replace(estimate, details=details)
 
     def _provisional(self, place: float, fitted: SystemPosterior, stop: Stop) -> Estimate:
-        view = self.view_at(place)
-        claim = Claim(view, reached(Estimator().weigh(view, fitted).estimate))
-        claim = Claim(view, Checks(view).provisional(claim))
-        return replace(accounted(claim, stop, False)[0], failures=None, surrogates=())
+        return replace(provisional(self.view_at(place), fitted, stop), failures=None, surrogates=())
 
 
-class SharedFit:
-    """The posterior over all the inputs and the swept one, with its `recent` versions."""
+class CurveFit(SharedFit):
+    """The posterior over all the inputs and the swept one."""
 
     def __init__(self, family: Family) -> None:
-        family.study.reseed()
-        self.family, self.learner = family, SystemLearner(family.study)
-        self.recent: deque[SystemPosterior] = deque(maxlen=STEPS_KEPT + 1)
+        super().__init__(family.study, family.floor)
+        self.family = family
         self.places: list[float] = []
         """Those of the nodes so far."""
-        for withheld in [*missed_steps(View.of(family.study)), ()]:
-            self.update(False, withheld)
-
-    def update(self, thorough: bool = False, withheld: Sequence[int] = ()) -> SystemPosterior:
-        """Which calls are remote is judged by the floor, and not by the node at hand."""
-        fitted = self.learner.update(
-            View.of(self.family.study), self.family.floor, thorough, withheld
-        )
-        if not self.recent or list(self.recent[-1].surrogates) != list(fitted.surrogates):
-            self.recent.append(fitted)
-        return fitted
 
     def report(self, place: float, estimate: Estimate) -> None:
         """Enough for a result to weigh the whole curve, if a limit ends the run here."""
         surrogates, details = self.recent[-1].surrogates, {"places": sorted({*self.places, place})}
         step = replace(estimate, failures=None, surrogates=surrogates, details=details)
         self.family.study.report(step, parameter=self.family.value_at(place))
-
-
-def reached(estimate: Estimate) -> Estimate:
-    """Where particles reach no failure, the weight of one more draw is no measure of the error."""
-    return estimate if estimate.probability else replace(estimate, sampling_variance=0.0)

@@ -1,27 +1,22 @@
 """A node of a curve: the probability at one value of the swept input."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from otak.checks.account import accounted
 from otak.checks.challenges import Challenges
 from otak.checks.check import Claim
-from otak.checks.failed_calls import with_failed_calls
-from otak.checks.suite import Checks
-from otak.inference.calibration import UNCHECKED
 from otak.inference.estimate import Estimate, Stop
-from otak.inference.estimator import Answer, final_estimate
+from otak.inference.estimator import Answer
 from otak.inference.request import MaySteps, Request, Steps, until
-from otak.inference.system import SystemPosterior
 from otak.inference.uncertainty import Uncertainty
-from otak.questions.curve.family import SharedFit, reached
-from otak.questions.question import Question, converge, verdict
+from otak.problem.sweep import Slice
+from otak.questions.curve.family import NEAR, CurveFit
+from otak.questions.member import Member, unchecked
+from otak.questions.question import converge
 from otak.results.curve import score
 
-UNDER_FLOOR = 3.0
-"""A node needs no accuracy this factor under the floor, so the curve is learnt just past it."""
 SAME_TEST = 0.5
 """In reliability index: challenges are pushed this far, so they also test places that near."""
 CHECK_POINTS = 3000
@@ -37,51 +32,31 @@ _TURN = 30  # steps at one node before the others have a turn: about what one pr
 _ERROR_GROWTH = 1.5  # a node is learnt again if its error has grown so; less is sampling noise
 
 
-def _unchecked(estimate: Estimate) -> Estimate:
-    return replace(estimate, surrogate_variance=UNCHECKED**2 * estimate.surrogate_variance)
-
-
-class Node(Question):
+class Node(Member):
     """It is *settled* while its answer is good enough on all the calls made."""
 
-    def __init__(self, shared: SharedFit, place: float) -> None:
-        super().__init__(view := shared.family.view_at(place), shared.learner, Checks(view))
-        self.shared, self.family = shared, shared.family
+    def __init__(self, shared: CurveFit, place: float) -> None:
+        super().__init__(shared, shared.family.view_at(place), shared.family.floor)
+        self.shared: CurveFit = shared
+        self.family, self._slice = shared.family, Slice((shared.family.axis,), (place,), NEAR)
         self.is_tested = False
         """Only some nodes are checked."""
         self.needs_accuracy = False
         """Whether it must meet the coefficient of variation even if it lies above the target."""
-        self._latest: Answer | None = None
         self._settled: Answer | None = None
-        self._final = Estimate.unknown()
-        self._weighed_at = self._settled_at = self.visited_at = -1
+        self._settled_at = self.visited_at = -1
 
     @property
     def place(self) -> float:
-        return self.view.inputs.places[0]
+        return self._slice.places[0]
 
     def move(self, place: float, reach: float) -> None:
-        self.view = replace(
-            self.view, inputs=replace(self.view.inputs, places=(place,), reach=reach)
-        )
-
-    @property
-    def _calls(self) -> int:
-        return len(self.study.ledger.calls)
+        self._slice = replace(self._slice, places=(place,), reach=reach)
+        self.view = replace(self.view, inputs=self._slice)
 
     @property
     def is_settled(self) -> bool:
         return self._settled_at == self._calls
-
-    @property
-    def current(self) -> Answer:
-        """On the present posterior."""
-        return self._latest if self._latest and self._weighed_at == self._calls else self.step()
-
-    @property
-    def last(self) -> Estimate:
-        """On the posterior that the node was last weighed on."""
-        return (self._latest or self.current).estimate
 
     def test(self, reach: float) -> None:
         """Have it checked, by the calls within `reach` of it."""
@@ -94,43 +69,21 @@ class Node(Question):
 
     def is_decided(self, estimate: Estimate) -> bool:
         """Whether it only has to lie on one side of the floor or the target, and clearly does."""
-        low, high = _unchecked(estimate).interval()
         if target := self.family.target:
+            low, high = unchecked(estimate).interval()
             return high < target or (low > target and not self.needs_accuracy)
-        return high < self.family.floor / UNDER_FLOOR
+        return super().is_decided(estimate)
 
     def sides(self) -> tuple[float, float]:
         """How far above the floor or the target the curve lies, just before it and just after."""
         excess = float(score(self.current.estimate.probability) - score(self.family.floor))
         return excess, excess
 
-    def fit(self, thorough: bool = False, withheld: Sequence[int] = ()) -> SystemPosterior:
-        return self.shared.update(thorough, withheld)
-
-    def answer(self, fitted: SystemPosterior, thorough: bool = False) -> Answer:
-        if self._calls > self._weighed_at + self.study.batch_size:
-            self.estimator.forget_sample()  # other nodes have moved the posterior
-        found = self.weigh(fitted, thorough)
-        self._latest, self._weighed_at = (
-            replace(found, estimate=reached(found.estimate)),
-            self._calls,
-        )
-        return self._latest
-
-    def is_met(self, answer: Answer) -> bool:
-        return answer.meets_target or self.is_decided(answer.estimate)
-
     def tests(self, answer: Answer) -> Request:
-        """A node under the floor only has to show that it is."""
         if not self.is_tested:
             return Request()
-        study, floor, estimate = self.study, self.family.floor, answer.estimate
         stride = 1 if self.family.target else 1 + self._calls // _CHECK_STRIDE
-        claim, count = Claim(self.view, estimate), study.wanted or max(study.batch_size, stride)
-        if self.is_decided(estimate) and estimate.probability < floor:
-            claim = Claim(self.view, replace(estimate, failures=None), bound=floor / UNDER_FLOOR)
-        propose = self.checks.propose if self.is_met(answer) else self.checks.propose_early
-        return propose(claim, count)
+        return self.checked(answer, self.study.wanted or max(self.study.batch_size, stride))
 
     def improve(self, answer: Answer, tests: Request) -> MaySteps:
         self.report_provisional(answer)
@@ -220,17 +173,5 @@ class Node(Question):
         self._latest = replace(new, estimate=replace(estimate, surrogate_variance=variance))
         return self._latest.meets_target
 
-    def finish(self) -> Generator[Request, None, tuple[Estimate, Stop]]:
-        """The estimate on a large sample, with the calls that failed; and whether it is good."""
-        stop = yield from with_failed_calls(self._finish, lambda: Claim(self.view, self._final))
-        estimate, stop = accounted(Claim(self.view, self._final), stop, True)
-        stays_decided = self.is_decided(self.last) and self.is_decided(estimate)
-        return estimate, replace(stop, converged=stop.converged or stays_decided)
-
-    def _finish(self) -> Steps:
-        yield from self._settle()
-        if self.is_decided(self.last):
-            self._final = _unchecked(self.last)
-            return Stop(True, "")
-        self._final = yield from final_estimate(self._latest or self.current)
-        return verdict(self._final, self.study.settings.target)
+    def finished(self) -> Generator[Request, None, tuple[Estimate, Stop]]:
+        return self.finish(self._settle)

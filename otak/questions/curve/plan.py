@@ -11,7 +11,7 @@ from otak._types import Array
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.request import Request, Steps
 from otak.problem.sweep import END
-from otak.questions.curve.family import Family, SharedFit
+from otak.questions.curve.family import CurveFit, Family
 from otak.questions.curve.nodes import Node
 from otak.results.curve import score
 
@@ -35,7 +35,7 @@ class Plan:
     success = ""
 
     def __init__(self, family: Family) -> None:
-        self.study, self.family, self.shared = family.study, family, SharedFit(family)
+        self.study, self.family, self.shared = family.study, family, CurveFit(family)
         self.nodes: list[Node] = []
         self._scanned_at = -1
         self._add(_FIRST_PLACES.tolist())
@@ -54,7 +54,7 @@ class Plan:
         yield from self._settle()
         nodes, estimates, poor = self._final_nodes(), [], {}
         for node in nodes:
-            estimate, stop = yield from node.finish()
+            estimate, stop = yield from node.finished()
             estimates.append(self._claimed(node, estimate))
             if not stop.converged:
                 poor[node] = stop.message

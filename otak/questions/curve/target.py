@@ -12,7 +12,7 @@ from otak.inference.learners import missed_steps
 from otak.inference.request import Steps
 from otak.inference.system import SystemPosterior
 from otak.problem.sweep import END
-from otak.questions.curve.family import NEAR, Family, SharedFit
+from otak.questions.curve.family import NEAR, CurveFit, Family
 from otak.questions.curve.nodes import CHECK_POINTS, SAME_TEST, Node
 from otak.questions.curve.plan import FINEST, SAME_PLACE, Plan
 from otak.results.curve import score
@@ -26,7 +26,7 @@ _FLANK = 0.25  # in reliability index: nodes on each side of a crossing, which g
 class Crossing(Node):
     """A node that follows the place where the curve has the target probability."""
 
-    def __init__(self, shared: SharedFit, place: float, is_rising: bool) -> None:
+    def __init__(self, shared: CurveFit, place: float, is_rising: bool) -> None:
         super().__init__(shared, place)
         self.is_rising, self.is_lost = is_rising, False
         self.slope = 1 / NEAR

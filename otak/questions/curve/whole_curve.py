@@ -1,7 +1,6 @@
 """The nodes of a whole curve."""
 
 from collections.abc import Generator
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,8 +10,9 @@ from otak.inference.estimate import Estimate
 from otak.inference.request import Request, Steps
 from otak.problem.sweep import END
 from otak.questions.curve.family import NEAR
-from otak.questions.curve.nodes import SAME_TEST, UNDER_FLOOR, Node
+from otak.questions.curve.nodes import SAME_TEST, Node
 from otak.questions.curve.plan import FINEST, SAME_PLACE, Plan
+from otak.questions.member import UNDER_FLOOR
 from otak.results.curve import Curve, score
 
 _FIRST_TURNS = 3  # before the probes, which need some idea of where failure lies
@@ -108,7 +108,4 @@ class WholeCurve(Plan):
                 nodes[i].test(SAME_TEST / slopes[i] if is_steep else NEAR)
 
     def _claimed(self, node: Node, estimate: Estimate) -> Estimate:
-        """Of a node under the floor, no more has been tested than that."""
-        if not node.is_decided(node.last):
-            return estimate
-        return replace(estimate, below=1.0, above=estimate.above + self.family.floor / UNDER_FLOOR)
+        return node.bounded(estimate)

@@ -6,23 +6,21 @@ from typing import Any
 
 from otak.evaluation.header import FORMAT
 from otak.results.base import RunResult
-from otak.results.report import findings, page, pictures, study
+from otak.results.design import DesignResult
+from otak.results.report import design, findings, page, pictures, study
 from otak.results.report.calls import calls_section, failed_section
 
 
 def write(result: RunResult, path: Any) -> None:
     """The page is complete before the file is opened, so an error leaves an older report whole."""
     target, record = _target(path), result._record
-    sections = [
-        study.event(record),
-        study.inputs(record),
-        study.settings(record),
-        pictures.graphs(result),
-        findings.curve(result) or findings.failure(result),
-        findings.checks(result),
-        failed_section(record),
-        calls_section(record, target.stem),
-    ]
+    how = [study.settings(record), pictures.graphs(result)]
+    if isinstance(result, DesignResult):
+        sections = [*design.sections(result), study.event(record), *how]
+    else:
+        found = findings.curve(result) or findings.failure(result)
+        sections = [study.event(record), study.inputs(record), *how, found]
+    sections += findings.checks(result), failed_section(record), calls_section(record, target.stem)
     text = page.render(findings.verdict(result), sections)
     target.write_text(text, encoding="utf-8", errors="replace")
 

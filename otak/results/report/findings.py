@@ -93,7 +93,8 @@ def checks(result: RunResult) -> Section:
             "learnt from them. Check that they are wrong: if not, the answer may be.",
             points_table(record, suspects),
         ]
-    if sweep_of(record) is None and estimate.surrogates and (estimate.below or estimate.above):
+    is_one = sweep_of(record) is None and "targets" not in estimate.details
+    if is_one and estimate.surrogates and (estimate.below or estimate.above):
         parts.append(
             f"The calls could not rule out a probability of {estimate.above:.2g} more, or "
             f"{estimate.below:.2g} less, than the variance allows for. The interval includes both."

@@ -18,6 +18,9 @@ _SIZE = 5.6, 4.2  # inches: the labels can still be read with two graphs across 
 _MOST_VALIDATED = 6  # components
 _NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _CAPTIONS = {
+    "drawOptimalValueHistory": "The cost of the best design after each step. It should settle.",
+    "drawFeasibleRegion": "Where the surrogates meet the targets. Away from the design, few calls "
+    "bear this out.",
     "drawFragility": "The probability of failure against the swept input.",
     "drawQuantileConvergence": "The quantile after each step. It should settle within its band.",
     "drawConvergence": "The probability after each step. It should settle within its band.",

@@ -51,7 +51,7 @@ def _without_tails(mean: Array, sd: Array) -> Array:
     Where another piece is lower, no call can reduce this piece's variance. The tail of its normal
     law would then outweigh any rare failure.
     """
-    return sd * np.clip(_SURE - np.abs(mean) / (sd + 1e-300), _FADED, 1.0)
+    return sd * np.clip(_SURE - np.abs(mean) / (sd + 1e-150), _FADED, 1.0)
 
 
 class GaussianProcess(Posterior):

@@ -1,0 +1,58 @@
+"""AdaptiveDesign, against the optimum of the true model and one default run there."""
+
+import time
+
+import numpy as np
+import openturns as ot
+
+import otak
+from otak.benchmark.designs import HELD_OUT, TUNING, DesignCase
+from otak.benchmark.runner import Options, print_header, print_line
+
+_SEEDS, _MOST_CALLS, _SINGLE_RUNS = 10, 400, 2
+_COST, _PROBABILITY = 0.005, 1.1  # a design is right within these: a share, and times its targets
+_COLUMNS = "problem, variables, inputs, converged, right, worst cost, worst probability"
+_MORE = "covered, median calls, one run, seconds a call"
+
+
+def _single_calls(case: DesignCase) -> int:
+    """Of the default method at the optimum, on the union of the constraints."""
+    model, events = case.events(case.optimum)
+    algorithm = otak.AdaptiveReliability(ot.UnionEvent(events) if len(events) > 1 else events[0])
+    algorithm.setSharedModel(model)
+    algorithm.setMaximumCallsNumber(_MOST_CALLS)
+    algorithm.run()
+    return algorithm.getResult().getCallsNumber()
+
+
+def _run(case: DesignCase, seed: int) -> list[float]:
+    ot.RandomGenerator.SetSeed(seed)
+    start, algorithm = time.process_time(), case.algorithm()
+    algorithm.setMaximumCallsNumber(_MOST_CALLS)
+    algorithm.run()
+    result, seconds = algorithm.getResult(), time.process_time() - start
+    excess = result.getOptimalValue() / case.problem().getObjective()(case.optimum)[0] - 1
+    truths = case.probabilities(list(result.getOptimalPoint()))
+    _, low, high = np.transpose(result.getConstraintProbabilities())
+    covered = np.mean((low <= truths) & (truths <= high))
+    worst, calls = np.max(truths / case.targets), result.getCallsNumber()
+    return [result.getHasConverged(), excess, worst, covered, calls, seconds / calls]
+
+
+def main(options: Options) -> None:
+    print_header(f"{_COLUMNS}, {_MORE}".split(", "))
+    seeds = range(options.first_seed, options.first_seed + (options.seeds or _SEEDS))
+    for name, case in (TUNING | HELD_OUT).items():
+        if not options.wants(name := name + " (held out)" * (name in HELD_OUT)):
+            continue
+        runs = np.array([_run(case, seed) for seed in seeds])
+        if options.verbose:
+            print(runs.round(4))
+        converged, excess, worst, covered, calls, seconds = runs.T
+        is_right = (np.abs(excess) <= _COST) & (worst <= _PROBABILITY)
+        cells = [name, len(case.bounds), case.inputs_at(case.optimum).getDimension()]
+        cells += [f"{flags.sum():.0f}/{len(runs)}" for flags in (converged, is_right)]
+        cells += [f"{excess[np.argmax(np.abs(excess))]:+.2%}", f"{worst.max():.2f}"]
+        single = np.median([_single_calls(case) for _ in range(_SINGLE_RUNS)])
+        cells += [f"{covered.mean():.0%}", f"{np.median(calls):g}", f"{single:g}"]
+        print_line([*cells, f"{seconds.mean():.2f}"])

@@ -1,0 +1,151 @@
+"""How far a design is from a target probability, as a smooth and cheap function of the design.
+
+The *level* of a constraint is the margin that is undershot with the target probability; a design is
+feasible if that is 0 or more. When the design moves, the level moves by the mean change of the margin
+over the points that lie at it. So a hundred such points, a *tail*, serve all the designs nearby, on
+common random numbers.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from otak._types import Array
+from otak.evaluation.crash_region import CrashRegion
+from otak.inference.system import SystemPosterior
+from otak.problem.design_map import DesignMap
+from otak.sampling.clusters import ClusterMixture
+from otak.sampling.particles import descend_particles
+from otak.sampling.population import Population
+from otak.surrogates.posterior import correlation
+
+_POINTS, _SAMPLE = (
+    96,
+    2000,
+)  # of a tail; and of the sample that gives its level, to 5 % in probability
+_PARTICLES, _MOVES = 400, 2
+_COMMON = 0.05  # a target that plain sampling reaches
+_LEAST_SEEN = 40  # points past the level: with fewer, the density has lost the tail
+_BAND = 0.5  # of the scale: the points that near the level stand for it
+# Of the spread of the outputs. If the random inputs move a margin by less, no number of calls would
+# tell its probability, so the design keeps this far from the limit.
+_CLEARANCE = 1e-3
+_CRASH_UNIT = 0.1  # of that spread, for one standard deviation into a region where calls fail
+
+
+@dataclass(frozen=True)
+class Margin:
+    """That of one constraint, over the whole space. Where calls fail, a design counts as failed."""
+
+    system: SystemPosterior
+    crashes: Sequence[CrashRegion] = ()
+
+    def lifted(self, inputs: DesignMap, z: Array) -> Array:
+        """`z` has a standard coordinate for every input, fixed or not, and then for every noise."""
+        count = inputs.own.physical_dimension
+        return np.hstack([inputs.lift(z[:, inputs.own.random]), z[:, count:]])
+
+    def __call__(self, points: Array) -> Array:
+        return self._with_crashes(points, self.system.margin(points))
+
+    def hopeful(self, points: Array, deviations: float) -> Array:
+        return self._with_crashes(points, self.system.hopeful_margin(points, deviations))
+
+    def _with_crashes(self, points: Array, values: Array) -> Array:
+        for region in self.crashes:
+            values = np.minimum(values, _CRASH_UNIT * region.score(points[:, : self.system.inputs]))
+        return values
+
+    def covariance(self, points: Array) -> tuple[Array, Array]:
+        """Of its errors at the `points`, and the component that decides at each."""
+        system, u = self.system, points[:, : self.system.inputs]
+        parts, matrix = system.deciding_part(points), np.zeros((len(u), len(u)))
+        units = {
+            m.component: unit for m, unit in zip(system.problem.limits, system.units, strict=True)
+        }
+        for index in np.unique(parts).tolist():
+            rows, part = np.flatnonzero(parts == index), system.parts[index]
+            sd, alike = part.predict(u[rows])[1] / units[index], part.common_error
+            links = alike + (1 - alike) * correlation(part, u[rows])[0]
+            matrix[np.ix_(rows, rows)] = links * np.outer(sd, sd)
+        return matrix, system.components[parts]
+
+
+@dataclass(frozen=True)
+class Tail:
+    """Points `z` at the level of one design, where their margins were that level plus `offsets`.
+
+    The probability is multiplied by e when the margin falls by `scale`.
+    """
+
+    z: Array
+    offsets: Array
+    scale: float
+
+    def slack(self, margins: Array) -> Array:
+        """About the logarithm of the target over the probability, from rows of `margins` at `z`."""
+        least = (gaps := (margins - self.offsets) / self.scale).min(axis=-1)
+        return least - np.log(np.exp(least[..., None] - gaps).mean(axis=-1))
+
+    def weights(self, margins: Array) -> Array:
+        """The share of each point in a change of the `slack`."""
+        gaps = (margins - self.offsets) / self.scale
+        return (weights := np.exp(gaps.min() - gaps)) / weights.sum()
+
+    def raised(self, slack: float) -> "Tail":
+        return replace(self, offsets=self.offsets - slack * self.scale)
+
+    def __getitem__(self, rows: slice) -> "Tail":
+        return replace(self, z=self.z[rows], offsets=self.offsets[rows])
+
+
+class TailSampler:
+    """Finds the tail of one constraint by importance sampling, each time from the last one."""
+
+    def __init__(self, target: float, rng: np.random.Generator) -> None:
+        self.target, self._rng = target, rng
+        self._last: Array | None = None
+        self.hints: Array | None = None
+        """Failing points that are known from elsewhere, whose modes must not be lost."""
+
+    def forget(self) -> None:
+        self._last = None
+
+    def tail(self, margin: Margin, inputs: DesignMap, size: int = 1) -> Tail:
+        """On a sample that is `size` times the usual one."""
+        rng, random = self._rng, inputs.own.random
+        width = inputs.own.physical_dimension + margin.system.dimension - margin.system.inputs
+        axes = np.append(random, np.arange(inputs.own.physical_dimension, width))
+
+        def at(u: Array) -> Array:
+            return margin(np.hstack([inputs.lift(u[:, : len(random)]), u[:, len(random) :]]))
+
+        particles = (
+            self._last if self._last is not None and self._last.shape[1] == len(axes) else None
+        )
+        for is_fresh in (False, True)[particles is None :]:
+            if is_fresh:
+                settings = _PARTICLES, _MOVES, -np.inf, 2 * self.target
+                particles = descend_particles(at, len(axes), rng, *settings)[0]
+            sample = self._density(particles, len(axes)).draw(size * _SAMPLE, rng)
+            order = np.argsort(values := at(sample.u), kind="stable")
+            count = int(np.searchsorted(np.cumsum(sample.weights[order]), self.target))
+            under = sample[order[: count + 1]]
+            if under.weights.sum() ** 2 >= _LEAST_SEEN * under.weights @ under.weights:
+                break
+        level = values[order[min(count, len(order) - 1)]]
+        scale = float(np.average(level - values[order[: count + 1]], weights=under.weights))
+        clearance, scale = max(_CLEARANCE - 3 * scale, 0.0), max(scale, _CLEARANCE / 30)
+        self._last = under.resample(_PARTICLES, rng)
+        band = sample.weights * np.exp(-(((values - level) / (_BAND * scale)) ** 2) / 2)
+        rows = Population(np.arange(len(band)), band, len(band)).resample(_POINTS, rng)
+        (z := rng.standard_normal((_POINTS, width)))[:, axes] = sample.u[rows]
+        return Tail(z, values[rows] - level + clearance, scale)
+
+    def _density(self, particles: Array | None, dimension: int) -> ClusterMixture:
+        if self.target > _COMMON or particles is None:
+            return ClusterMixture(None, dimension)
+        if self.hints is not None and self.hints.shape[1] == dimension:
+            particles = np.vstack([particles, self.hints])
+        return ClusterMixture(particles, dimension)

@@ -1,0 +1,76 @@
+"""One constraint of a design: an event whose inputs follow the design as it moves."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from otak._types import Array
+from otak.checks.suite import Checks
+from otak.inference.estimator import Answer
+from otak.inference.request import Request
+from otak.inference.study import Study
+from otak.inference.system import SystemPosterior
+from otak.inference.tails import Margin, Tail
+from otak.inference.view import View
+from otak.problem.constraints import constraint
+from otak.problem.design_map import DesignMap
+from otak.questions.member import Member, SharedFit
+
+_CHECK_STRIDE = 20  # a step takes one more test for every so many calls made
+
+
+def view_of(study: Study, index: int, inputs: DesignMap | None = None) -> View:
+    """Of the constraint `index`, at the design of these `inputs`; or else over the whole space."""
+    problem, components = constraint(study.problem, index)
+    rng = np.random.default_rng([*study.seed, len(study.ledger.calls), index])
+    if inputs is None:
+        return View(study, problem, rng, {}, components=components)
+    study.hold(inputs.physical(np.zeros((1, inputs.own.dimension))))
+    return View(study, replace(problem, space=inputs.own), rng, {}, inputs, components=components)
+
+
+def margins_of(study: Study, fitted: SystemPosterior) -> Sequence[Margin]:
+    views = (view_of(study, index) for index in range(len(study.problem.gate.members)))
+    return [Margin(view.read(fitted), [*view.crash_regions().values()]) for view in views]
+
+
+class Constraint(Member):
+    """Its floor is its target."""
+
+    def __init__(self, shared: SharedFit, index: int, target: float, inputs: DesignMap) -> None:
+        super().__init__(shared, view_of(shared.study, index, inputs), target)
+        self.index, self._is_visited = index, False
+
+    def move(self, inputs: DesignMap, is_far: bool) -> None:
+        """The checks that were passed still count, unless the design `is_far` from where they were."""
+        new = view_of(self.study, self.index, inputs)
+        if is_far:
+            self.view, self.checks, self._is_visited = new, Checks(new), False
+            self.estimator.forget_sample()
+        else:
+            self.view = replace(self.view, problem=new.problem, inputs=inputs)
+        if (old := self._latest) is not None and not is_far:
+            system = self.view.read(old.fitted)
+            estimate = replace(old.estimate, surrogates=system.surrogates)
+            self._latest = replace(old, view=self.view, system=system, estimate=estimate)
+
+    def tests(self, answer: Answer) -> Request:
+        study = self.study
+        return self.checked(
+            answer, study.wanted or max(study.batch_size, self._calls // _CHECK_STRIDE)
+        )
+
+    def visit(self, answer: Answer, tail: Tail) -> Request:
+        """If it looks inactive, one call as far out as its target, unless one has been made there."""
+        if self._is_visited or not self.is_decided(answer.estimate):
+            return Request()
+        self._is_visited, system, view = True, answer.system, self.view
+        u: Array = tail.z[:, view.problem.space.random]
+        point = u[[np.argmin(np.linalg.norm(u - u.mean(axis=0), axis=1))]]
+        component = int(system.deciding(point)[0])
+        reached = system.margin(view.data(component).u).min(initial=np.inf)
+        is_needed = (
+            reached > system.margin(point)[0] + tail.scale and view.is_new(point, component)[0]
+        )
+        return view.lift(Request(point, component)) if is_needed else Request()

@@ -1,0 +1,156 @@
+"""From one design to the best one nearby: SLSQP for sizes, and a linear programme for integers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp, minimize
+
+from otak._types import Array
+from otak.questions.design.landscape import Landscape
+
+# Slacks are divided by the first, which gives them the size of the other quantities. A lack of one
+# such unit then costs the second times the whole cost: more than any design could save by it.
+_SLACK_UNIT, _PENALTY = 10.0, 30.0
+_STEP, _PRECISION, _MOST_ITERATIONS = 1e-4, 3e-5, 30
+_ROUNDING = 0.02  # of a slack, so 2 % of the target: the optimiser stops about that near to its aim
+_WINDOW, _TRUST = 8, 0.25  # values of an integer to either side; share of a size's range
+_LENIENCY = 0.1  # of each change of a slack: integers interact, so near misses are tried too
+_MOST_TRIES = (
+    12,
+    4,
+)  # proposals in a row that prove no better; the second, if each takes a descent
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A design, with its cost and the slack of each constraint."""
+
+    shares: Array
+    cost: float
+    slacks: Array
+    is_allowed: bool = True
+
+    @property
+    def lack(self) -> float:
+        """How far it is from being feasible; 0 if it is."""
+        return max(-float(self.slacks.min()) - _ROUNDING, 0.0) if self.is_allowed else np.inf
+
+    def beats(self, other: "Trial", saving: float = 0.0) -> bool:
+        """Feasible designs go by their cost, which must be lower by over `saving`."""
+        if self.lack or other.lack:
+            return self.lack < (1 - _ROUNDING) * other.lack
+        return self.cost < other.cost - saving
+
+
+def tried(landscape: Landscape, shares: Array) -> Trial:
+    designs, slacks = landscape.inputs.designs, landscape.slacks(shares[None])[0]
+    return Trial(
+        shares, designs.cost(shares), landscape.by_constraint(slacks), designs.allows(shares)
+    )
+
+
+def descend(landscape: Landscape, start: Array, aim: float, box: Array | None = None) -> Trial:
+    """Sizes are given the slack `aim`. Within a `box`, which is two rows, integers stay."""
+    best = _sized(landscape, start, aim, box)
+    while box is None and landscape.inputs.designs.is_integer.any():
+        if (better := _with_other_integers(landscape, best, aim)) is None:
+            break
+        best = better
+    return best
+
+
+def _sized(landscape: Landscape, start: Array, aim: float, box: Array | None) -> Trial:
+    """The last variable is what the slacks lack, so that the nearest design is found if none fits."""
+    designs, first = landscape.inputs.designs, tried(landscape, start)
+    if not len(free := np.flatnonzero(designs.is_free)):
+        return first
+    size, known = designs.size_of(first.cost), dict[bytes, Array]()
+
+    def whole(v: Array) -> Array:
+        (shares := start.copy())[free] = np.clip(v[:-1], 0.0, 1.0)
+        return shares
+
+    def slacks(v: Array) -> Array:
+        if (key := v[:-1].tobytes()) not in known:
+            known[key] = landscape.slacks(whole(v)[None])[0]
+        return (known[key] - aim) / _SLACK_UNIT + v[-1]
+
+    def slopes(v: Array) -> Array:
+        slacks(v)
+        rises = _slopes(landscape.slacks, whole(v), known[v[:-1].tobytes()], free) / _SLACK_UNIT
+        return np.column_stack([rises, np.ones(len(rises))])
+
+    low, high = (np.zeros(len(start)), np.ones(len(start))) if box is None else box
+    cheap = [{"type": kind, "fun": lambda v, f=f: f(whole(v))} for kind, f in designs.kinds]
+    found = minimize(
+        lambda v: designs.cost(whole(v)) / size + _PENALTY * v[-1],
+        np.append(start[free], max(aim - first.slacks.min(), 0.0) / _SLACK_UNIT),
+        method="SLSQP",
+        bounds=[*zip(low[free], high[free], strict=True), (0.0, None)],
+        constraints=[{"type": "ineq", "fun": slacks, "jac": slopes}, *cheap],
+        options={"ftol": _PRECISION, "maxiter": _MOST_ITERATIONS},
+    )
+    shares = designs.repaired(whole(found.x)) if np.isfinite(found.x).all() else None
+    last = first if shares is None else tried(landscape, shares)
+    # The start may have less slack than is aimed at, and must not win by that.
+    return first if first.beats(last, 0.01 * size) else last
+
+
+def _slopes(function: Callable[[Array], Array], at: Array, values: Array, axes: Array) -> Array:
+    """Of a `function` of rows, which gives `values` at `at`: a column for each of the `axes`."""
+    steps = np.where(at[axes] > 0.5, -_STEP, _STEP)
+    moved = at + steps[:, None] * np.eye(len(at))[axes]
+    return (function(moved) - values).T / steps if len(axes) else np.empty((len(values), 0))
+
+
+def _with_other_integers(landscape: Landscape, best: Trial, aim: float) -> Trial | None:
+    """Each integer is moved alone, and a linear programme proposes the best sums of such moves."""
+    designs, at = landscape.inputs.designs, best.shares
+    free, size = np.flatnonzero(designs.is_free), designs.size_of(best.cost)
+
+    def figures(rows: Array) -> Array:
+        """The cost, the slacks, and then the cheap constraints, an equality twice."""
+        cheap = [[*designs.inequalities(s), *(e := designs.equalities(s)), *-e] for s in rows]
+        costs = [designs.cost(shares) / size for shares in rows]
+        return np.column_stack([costs, landscape.slacks(rows) / _SLACK_UNIT, cheap])
+
+    axes, places = [], []
+    for axis in np.flatnonzero(designs.is_integer & (designs.lower < designs.upper)).tolist():
+        value = round(at[axis] * (steps := round(designs.upper[axis] - designs.lower[axis])))
+        far = {
+            value + way * 2**k * _WINDOW for k in range(1, steps.bit_length()) for way in (-1, 1)
+        }
+        own = sorted(
+            v for v in {*range(value - _WINDOW, value + _WINDOW + 1), *far} if 0 <= v <= steps
+        )
+        axes, places = axes + [axis] * len(own), places + [v / steps for v in own]
+    if not (count := len(axes)):
+        return None
+    moves = np.where(np.eye(len(at))[axes] > 0, np.array(places)[:, None], at)
+    here, tails = figures(at[None])[0], len(landscape.tails)
+    changes = (figures(moves) - here).T
+    changes[1 : 1 + tails] += _LENIENCY * np.abs(changes[1 : 1 + tails])
+    lacks = np.repeat([_PENALTY, 1.0, 0.0], [1, tails, len(here) - 1 - tails])
+    table = np.column_stack([changes, _slopes(figures, at, here, free), lacks])
+    others = np.zeros(len(free) + 1)
+    rules = [LinearConstraint(table[1:], -here[1:] - 1e-9)]
+    rules += [LinearConstraint(np.append(np.equal(axes, a), others), 1, 1) for a in sorted({*axes})]
+    bounds = Bounds(
+        np.concatenate([np.zeros(count), -np.minimum(at[free], _TRUST), [0.0]]),
+        np.concatenate([np.ones(count), np.minimum(1 - at[free], _TRUST), [np.inf]]),
+    )
+    chosen, is_whole = np.all(np.isclose(moves, at), axis=1), np.arange(table.shape[1]) < count
+    for _ in range(_MOST_TRIES[bool(len(free))]):
+        rules.append(LinearConstraint(np.append(chosen, others), ub=chosen.sum() - 1))
+        found = milp(table[0], constraints=rules, integrality=is_whole, bounds=bounds)
+        if found.x is None or (not best.lack and found.fun > _LENIENCY * bool(len(free))):
+            return None
+        chosen, shares = found.x[:count] > 0.5, at.copy()
+        shares[np.array(axes)[chosen]] = np.array(places)[chosen]
+        shares[free] += found.x[count:-1]
+        if (trial := _sized(landscape, designs.rounded(shares), aim, None)).beats(
+            best, 1e-4 * size
+        ):
+            return trial
+    return None

@@ -1,0 +1,101 @@
+"""The search for the best design on one posterior, with tails that follow it as it moves."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from otak._geometry import farthest
+from otak._types import Array
+from otak.inference.tails import Margin, TailSampler
+from otak.problem.design_inputs import DesignInputs
+from otak.questions.design.descent import Trial, descend, tried
+from otak.questions.design.landscape import Landscape
+
+_SAME_TAIL, _NEW_TAIL = (
+    0.03,
+    0.15,
+)  # shares: a tail serves up to the first, and guides up to the second
+_MOST_ROUNDS = 4
+_BORDERLINE, _LARGE_SAMPLE = (
+    0.25,
+    10,
+)  # an integer design with so little slack is weighed more finely
+_STARTS, _PROMISING = (
+    3,
+    0.25,
+)  # of a global search; and the share of the candidates to take them from
+_RESERVE = 0.7  # of the coefficient of variation: sizes aim this far under each target
+
+
+class Search:
+    """It keeps the importance densities of the last design, to start from them at the next step."""
+
+    def __init__(
+        self,
+        inputs: DesignInputs,
+        targets: Sequence[float],
+        accuracy: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._inputs, self._accuracy, self.aim = inputs, accuracy, _RESERVE * accuracy
+        self.samplers = [TailSampler(target, rng) for target in targets]
+        self._place = inputs.designs.candidates[0]
+
+    def around(self, margins: Sequence[Margin], shares: Array, is_fresh: bool = False) -> Landscape:
+        """With one tail for each constraint, taken at this design."""
+        inputs, pairs = self._inputs.at(shares), list(zip(self.samplers, margins, strict=True))
+        if is_fresh or distance(shares, self._place) > _NEW_TAIL:
+            for sampler in self.samplers:
+                sampler.forget()
+        self._place, tails = shares, [sampler.tail(margin, inputs) for sampler, margin in pairs]
+        for j, (sampler, margin) in enumerate(
+            pairs if self._inputs.designs.is_integer.any() else ()
+        ):
+            if abs(tails[j].slack(margin(margin.lifted(inputs, tails[j].z)))) < _BORDERLINE:
+                tails[j] = sampler.tail(margin, inputs, _LARGE_SAMPLE)
+        return Landscape(self._inputs, margins, tails, range(len(tails)), self._accuracy)
+
+    def local(
+        self, landscape: Landscape, start: Array, is_hopeful: bool = False
+    ) -> tuple[Trial, Landscape]:
+        """The best design near `start`, around which `landscape` was taken; and the last landscape.
+
+        A tail knows nothing of a mode that only matters elsewhere. So new ones are taken wherever
+        the design has moved to, and the old ones stay to keep it from coming back.
+        """
+        designs = self._inputs.designs
+        for _ in range(_MOST_ROUNDS):
+            best = descend(landscape.hopeful() if is_hopeful else landscape, start, self.aim)
+            moved = np.abs(best.shares - start)
+            if moved.max() <= _SAME_TAIL and not moved[designs.is_integer].any():
+                return best, landscape
+            start, landscape = best.shares, self._extended(landscape, best.shares)
+        return tried(landscape.hopeful() if is_hopeful else landscape, start), landscape
+
+    def _extended(self, old: Landscape, shares: Array) -> Landscape:
+        """An old tail is kept if it has missed something here, and so stands for another mode."""
+        new = self.around(old.margins, shares)
+        was, now = old.slacks(shares[None])[0], new.slacks(shares[None])[0][list(old.owners)]
+        kept = np.flatnonzero(now < np.minimum(was - 2 * _BORDERLINE, 0.0)).tolist()
+        tails, owners = [old.tails[i] for i in kept], [old.owners[i] for i in kept]
+        return replace(new, tails=[*new.tails, *tails], owners=[*new.owners, *owners])
+
+    def starts(self, landscape: Landscape, best: Trial) -> Array:
+        """Designs that lie apart, among those that come the nearest to beating the `best`."""
+        designs = self._inputs.designs
+        lacks = np.maximum(-landscape.screened(designs.candidates), 0.0)
+        costs = designs.costs if not best.lack else np.zeros(len(lacks))
+        # A candidate is promising if few others are both cheaper and nearer to being feasible.
+        beaten = np.sum((costs <= costs[:, None]) & (lacks <= lacks[:, None]), axis=1)
+        is_far = lacks > np.median(lacks[lacks > 0]) if lacks.any() else lacks > 0
+        order = np.lexsort((lacks, beaten, is_far))
+        pool = designs.candidates[order[: max(int(_PROMISING * len(order)), _STARTS)]]
+        first = designs.candidates[np.lexsort((costs, lacks))[:1]]
+        return np.vstack(
+            [first, pool[farthest(pool, np.vstack([best.shares, first]), _STARTS - 1)]]
+        )
+
+
+def distance(a: Array, b: Array) -> float:
+    return float(np.abs(a - b).max())

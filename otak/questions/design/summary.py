@@ -1,0 +1,62 @@
+"""What the result of a design reads, however its run has ended."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from otak._types import Array
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.study import Study
+from otak.inference.system import SystemPosterior
+from otak.problem.design_inputs import DesignInputs
+from otak.questions.design.constraint import margins_of, view_of
+from otak.questions.design.search import Search
+from otak.questions.member import provisional
+
+SAFER = 10.0
+_UNAFFECTED = 1.5  # times the logarithm of that: a constraint with more slack can take it for free
+
+
+def completed(
+    study: Study, inputs: DesignInputs, targets: Sequence[float], estimate: Estimate, stop: Stop
+) -> Estimate:
+    """`estimate`, with the design in its own units and every constraint weighed there."""
+    designs = inputs.designs
+    details = {**estimate.details, "names": designs.names, "targets": tuple(targets)}
+    details["bounds"] = designs.lower, designs.upper
+    if (shares := details.get("shares")) is not None:
+        fitted, at = SystemPosterior(study.problem, estimate.surrogates), inputs.at(shares)
+        if "estimates" not in details:
+            views = (view_of(study, index, at.exact()) for index in range(len(targets)))
+            found = (provisional(view, fitted, stop) for view in views)
+            details["estimates"] = [replace(own, surrogates=()) for own in found]
+            details["stops"] = [stop] * len(targets)
+        cost = designs.cost(shares)
+        safer = _safer_costs(study, inputs, targets, fitted, shares, details["slacks"])
+        details |= {"design": designs.values(shares), "cost": designs.sign * cost, "inputs": at}
+        details["safer"] = designs.sign * np.maximum(safer, cost)
+    return replace(estimate, details=details)
+
+
+def _safer_costs(
+    study: Study,
+    inputs: DesignInputs,
+    targets: Sequence[float],
+    fitted: SystemPosterior,
+    shares: Array,
+    slacks: Array,
+) -> Array:
+    """The least cost near the design if one target is made safer; infinite if none is feasible."""
+    margins, rng = margins_of(study, fitted), np.random.default_rng([*study.seed, 5])
+    search, costs = (
+        Search(inputs, targets, study.settings.target, rng),
+        np.full(len(targets), -np.inf),
+    )
+    for index in np.flatnonzero(slacks < _UNAFFECTED * math.log(SAFER)).tolist():
+        search.samplers[index].target /= SAFER
+        best = search.local(search.around(margins, shares), shares)[0]
+        costs[index] = math.inf if best.lack else best.cost
+        search.samplers[index].target = targets[index]
+    return costs

@@ -1,0 +1,138 @@
+"""What the nodes of a curve and the constraints of a design have in common."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
+
+from otak.checks.account import accounted
+from otak.checks.check import Claim
+from otak.checks.failed_calls import with_failed_calls
+from otak.checks.suite import Checks
+from otak.inference.calibration import UNCHECKED
+from otak.inference.drift import STEPS_KEPT
+from otak.inference.estimate import Estimate, Stop
+from otak.inference.estimator import Answer, Estimator, final_estimate
+from otak.inference.learners import SystemLearner, missed_steps
+from otak.inference.request import Request, Steps
+from otak.inference.study import Study
+from otak.inference.system import SystemPosterior
+from otak.inference.view import View
+from otak.questions.question import Question, verdict
+
+UNDER_FLOOR = 3.0
+"""A probability needs no accuracy this factor under its floor."""
+
+
+def unchecked(estimate: Estimate) -> Estimate:
+    return replace(estimate, surrogate_variance=UNCHECKED**2 * estimate.surrogate_variance)
+
+
+def reached(estimate: Estimate) -> Estimate:
+    """Where particles reach no failure, the weight of one more draw is no measure of the error."""
+    return estimate if estimate.probability else replace(estimate, sampling_variance=0.0)
+
+
+def provisional(view: View, fitted: SystemPosterior, stop: Stop) -> Estimate:
+    """That of one event, if a limit has ended the run."""
+    claim = Claim(view, reached(Estimator().weigh(view, fitted).estimate))
+    return accounted(Claim(view, Checks(view).provisional(claim)), stop, False)[0]
+
+
+class SharedFit:
+    """The posterior over the whole space, with its `recent` versions.
+
+    Which calls are remote is judged by the least probability that matters, the `floor`.
+    """
+
+    def __init__(self, study: Study, floor: float) -> None:
+        study.reseed()
+        self.study, self.floor, self.learner = study, floor, SystemLearner(study)
+        self.recent: deque[SystemPosterior] = deque(maxlen=STEPS_KEPT + 1)
+        for withheld in [*missed_steps(View.of(study)), ()]:
+            self.update(False, withheld)
+
+    def update(self, thorough: bool = False, withheld: Sequence[int] = ()) -> SystemPosterior:
+        fitted = self.learner.update(View.of(self.study), self.floor, thorough, withheld)
+        if not self.recent or list(self.recent[-1].surrogates) != list(fitted.surrogates):
+            self.recent.append(fitted)
+        return fitted
+
+
+class Member(Question):
+    """One of several events that are weighed on a `shared` posterior.
+
+    Well under its `floor`, it only has to show that it lies there.
+    """
+
+    def __init__(self, shared: SharedFit, view: View, floor: float) -> None:
+        super().__init__(view, shared.learner, Checks(view))
+        self.shared, self.floor = shared, floor
+        self._latest: Answer | None = None
+        self._final, self._weighed_at = Estimate.unknown(), -1
+
+    @property
+    def _calls(self) -> int:
+        return len(self.study.ledger.calls)
+
+    @property
+    def current(self) -> Answer:
+        """On the present posterior."""
+        return self._latest if self._latest and self._weighed_at == self._calls else self.step()
+
+    @property
+    def last(self) -> Estimate:
+        """On the posterior that it was last weighed on."""
+        return (self._latest or self.current).estimate
+
+    def fit(self, thorough: bool = False, withheld: Sequence[int] = ()) -> SystemPosterior:
+        return self.shared.update(thorough, withheld)
+
+    def answer(self, fitted: SystemPosterior, thorough: bool = False) -> Answer:
+        if self._calls > self._weighed_at + self.study.batch_size:
+            self.estimator.forget_sample()  # other members have moved the posterior
+        found = self.weigh(fitted, thorough)
+        self._latest = replace(found, estimate=reached(found.estimate))
+        self._weighed_at = self._calls
+        return self._latest
+
+    def is_decided(self, estimate: Estimate) -> bool:
+        """Whether it only has to lie on one side of its floor, and clearly does."""
+        return unchecked(estimate).interval()[1] < self.floor / UNDER_FLOOR
+
+    def is_met(self, answer: Answer) -> bool:
+        return answer.meets_target or self.is_decided(answer.estimate)
+
+    def checked(self, answer: Answer, count: int) -> Request:
+        """The calls that its checks want now."""
+        claim = Claim(self.view, estimate := answer.estimate)
+        if self.is_decided(estimate) and estimate.probability < self.floor:
+            claim = Claim(self.view, replace(estimate, failures=None), self.floor / UNDER_FLOOR)
+        propose = self.checks.propose if self.is_met(answer) else self.checks.propose_early
+        return propose(claim, count)
+
+    def bounded(self, estimate: Estimate) -> Estimate:
+        """Under the floor, no more has been tested than that it lies there."""
+        if not self.is_decided(self.last):
+            return estimate
+        return replace(estimate, below=1.0, above=estimate.above + self.floor / UNDER_FLOOR)
+
+    def finish(
+        self, before: Callable[[], Steps] | None = None
+    ) -> Generator[Request, None, tuple[Estimate, Stop]]:
+        """The estimate on a large sample, with the calls that failed; and whether it is good.
+
+        The steps `before` it are taken again if a region where calls failed proves open.
+        """
+
+        def steps() -> Steps:
+            yield from before() if before else ()
+            if self.is_decided(self.last):
+                self._final = unchecked(self.last)
+                return Stop(True, "")
+            self._final = yield from final_estimate(self._latest or self.current)
+            return verdict(self._final, self.study.settings.target)
+
+        stop = yield from with_failed_calls(steps, lambda: Claim(self.view, self._final))
+        estimate, stop = accounted(Claim(self.view, self._final), stop, True)
+        stays_decided = self.is_decided(self.last) and self.is_decided(estimate)
+        return estimate, replace(stop, converged=stop.converged or stays_decided)
