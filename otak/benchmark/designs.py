@@ -1,6 +1,6 @@
 """Design problems, with their optima on the true model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -49,7 +49,7 @@ class DesignCase:
             problem.setInequalityConstraint(ot.SymbolicFunction([*self.bounds], [self.cheap]))
         return problem
 
-    def inputs_at(self, design: Sequence[float]) -> ot.Distribution:
+    def inputs_at(self, design: Iterable[float]) -> ot.Distribution:
         return ot.JointDistribution(list(self.marginals(*design)))
 
     def members(self, index: int) -> Sequence[int]:
@@ -230,7 +230,7 @@ TUNING = {
         (2.97407, 2.5, 4.0),
     ),
     "catalogue": DesignCase(
-        "(0.045 * (0.14 + 0.02 * section + 0.0012 * section^2)^1.7 * 7800 + 10) / spacing + 1.5 * spacing",
+        "(351 * (0.14 + 0.02 * section + 0.0012 * section^2)^1.7 + 10) / spacing + 1.5 * spacing",
         {"section": (0, 11), "spacing": (1.0, 4.5)},
         lambda i, s: [
             *_section(i),

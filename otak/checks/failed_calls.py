@@ -69,7 +69,7 @@ class _Survey:
 
 
 def _applies(claim: Claim) -> bool:
-    """A family has no one probability: each of its events accounts for its own part of the region."""
+    """A family has no one probability: each of its events accounts for its part of the region."""
     is_learnt = claim.estimate.surrogates and "verified" not in claim.estimate.details
     return bool(is_learnt and not claim.view.problem.is_family and claim.view.crash_regions())
 

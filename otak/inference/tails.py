@@ -1,9 +1,9 @@
 """How far a design is from a target probability, as a smooth and cheap function of the design.
 
 The *level* of a constraint is the margin that is undershot with the target probability; a design is
-feasible if that is 0 or more. When the design moves, the level moves by the mean change of the margin
-over the points that lie at it. So a hundred such points, a *tail*, serve all the designs nearby, on
-common random numbers.
+feasible if that is 0 or more. When the design moves, the level moves by the mean change of the
+margin over the points that lie at it. So a hundred such points, a *tail*, serve all the designs
+nearby, on common random numbers. The *slack* is the level, as the logarithm of a probability.
 """
 
 from collections.abc import Sequence

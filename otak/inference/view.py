@@ -26,8 +26,8 @@ class View:
     """What an estimate and its checks work on. Its points have the `dimension` of its `problem`.
 
     For a probability, that is the study's own event. A quantile has another threshold, and a point
-    of a curve lies on a slice of the study's `inputs`. A constraint of a design has a law of its own,
-    and only some of the study's `components`.
+    of a curve lies on a slice of the study's `inputs`. A constraint of a design has a law of its
+    own, and only some of the study's `components`.
     """
 
     study: Study

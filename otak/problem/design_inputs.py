@@ -47,8 +47,8 @@ class DesignInputs:
         """Those that some design fixes, such as a size without a tolerance."""
         if not len(self.varying) and not any(law != laws[0] for law in laws):
             raise ValueError(
-                "inputs_at gives the same law for every design, so no design changes a probability. "
-                "Give each size to the model as an input, whose law is ot.Dirac(design[i])."
+                "inputs_at gives the same law for every design, so no design changes a "
+                "probability. Give each size to the model as an input, with ot.Dirac(design[i])."
             )
 
     def pickled(self) -> bytes:

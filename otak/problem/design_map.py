@@ -97,7 +97,7 @@ class DesignMap(Storable):
                     x = own.to_physical(values[:, i]) if own else values[:, i]
                     lifted[:, axis] = wanted.to_standard(np.maximum(x, self.floors[column]))
         if np.isnan(lifted).any() and np.isfinite(u).all():
-            axis = np.argmax(np.isnan(lifted).any(axis=0))
+            axis = int(np.argmax(np.isnan(lifted).any(axis=0)))
             raise ValueError(_UNFORESEEN.format(self.whole.random[axis]))
         return lifted
 

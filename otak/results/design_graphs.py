@@ -1,5 +1,6 @@
 """The graphs of a design."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -43,7 +44,7 @@ def _grid(
     designs = inputs.designs
     line = designs.rounded(np.tile(np.linspace(0, 1, size)[:, None], designs.dimension))
     lines = [np.unique(line[:, axis]) for axis in axes]
-    grid = np.tile(centre, (np.prod([len(own) for own in lines]), 1))
+    grid = np.tile(centre, (math.prod(map(len, lines)), 1))
     grid[:, axes] = np.column_stack([own.ravel() for own in np.meshgrid(*lines)])
     return grid, [np.unique(designs.values(line)[:, axis]) for axis in axes]
 
@@ -90,25 +91,26 @@ def region(record: Record, inputs: DesignInputs, axes: list[int]) -> ot.Graph:
     names, colors = [designs.names[a] for a in axes], ot.Drawable.BuildDefaultPalette(len(slacks))
     if len(axes) == 1:
         return _line(values[0], slacks, names[0], colors, details["design"][axes[0]])
+    (x, y), star = values, details["design"][axes]
     title = "Feasible region" + ", other variables at the design" * (designs.dimension > 2)
     graph, slacks = graphs.new_graph(title, *names), np.nan_to_num(slacks, nan=-1e3)
     graph.setLegendFontSize(7.0)
     cheap = np.array([designs.inequalities(shares).min(initial=1.0) for shares in grid])
     if (lack := np.maximum(-slacks.min(axis=0), -100 * cheap)).min() <= 0:
-        graph.add(contour(*values, lack, graphs.PALE_BLUE, "feasible", True))
+        graph.add(contour(x, y, lack, graphs.PALE_BLUE, "feasible", True))
     costs = designs.sign * np.array(
         [designs.cost(s) if designs.allows(s) else np.nan for s in grid]
     )
     if np.isfinite(costs).any() and np.nanmin(costs) < np.nanmax(costs):
-        lines = contour(*values, costs, "#aaaaaa", "equal cost", False)
+        lines = contour(x, y, costs, "#aaaaaa", "equal cost", False)
         shares = (np.arange(_COST_LINES) + 0.5) / _COST_LINES
         lines.setLevels(np.unique(np.nanquantile(costs, shares)).tolist())
         lines.setLineWidth(0.5)
         graph.add(lines)
     for index, (slack, color) in enumerate(zip(slacks, colors, strict=True)):
         if slack.min() < 0 < slack.max():
-            graph.add(contour(*values, slack, color, f"constraint {index}", False))
-    graphs.add_cloud(graph, *details["design"][axes, None], "black", "design", "star")
+            graph.add(contour(x, y, slack, color, f"constraint {index}", False))
+    graphs.add_cloud(graph, star[:1], star[1:], "black", "design", "star")
     graph.setBoundingBox(ot.Interval(designs.lower[axes], designs.upper[axes]))
     return graph
 

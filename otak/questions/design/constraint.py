@@ -43,7 +43,7 @@ class Constraint(Member):
         self.index, self._is_visited = index, False
 
     def move(self, inputs: DesignMap, is_far: bool) -> None:
-        """The checks that were passed still count, unless the design `is_far` from where they were."""
+        """The checks that were passed still count, unless the design `is_far` from them."""
         new = view_of(self.study, self.index, inputs)
         if is_far:
             self.view, self.checks, self._is_visited = new, Checks(new), False
@@ -62,7 +62,7 @@ class Constraint(Member):
         )
 
     def visit(self, answer: Answer, tail: Tail) -> Request:
-        """If it looks inactive, one call as far out as its target, unless one has been made there."""
+        """If it looks inactive, one call as far out as its target, unless there is one."""
         if self._is_visited or not self.is_decided(answer.estimate):
             return Request()
         self._is_visited, system, view = True, answer.system, self.view

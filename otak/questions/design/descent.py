@@ -61,7 +61,7 @@ def descend(landscape: Landscape, start: Array, aim: float, box: Array | None = 
 
 
 def _sized(landscape: Landscape, start: Array, aim: float, box: Array | None) -> Trial:
-    """The last variable is what the slacks lack, so that the nearest design is found if none fits."""
+    """The last variable is what the slacks lack, so a design is found even if none fits."""
     designs, first = landscape.inputs.designs, tried(landscape, start)
     if not len(free := np.flatnonzero(designs.is_free)):
         return first
@@ -115,7 +115,7 @@ def _with_other_integers(landscape: Landscape, best: Trial, aim: float) -> Trial
         costs = [designs.cost(shares) / size for shares in rows]
         return np.column_stack([costs, landscape.slacks(rows) / _SLACK_UNIT, cheap])
 
-    axes, places = [], []
+    axes, places = list[int](), list[float]()
     for axis in np.flatnonzero(designs.is_integer & (designs.lower < designs.upper)).tolist():
         value = round(at[axis] * (steps := round(designs.upper[axis] - designs.lower[axis])))
         far = {

@@ -74,12 +74,13 @@ class Landscape:
     def screened(self, designs: Array) -> Array:
         """A quick and hopeful look at the least slack of many `designs`."""
         few = replace(self, tails=[tail[:_SCREENED_POINTS] for tail in self.tails])
-        points, least = [few.points(shares) or [] for shares in designs], np.inf
+        points = [few.points(shares) or [] for shares in designs]
+        least = np.full(len(designs), np.inf)
         for column, (tail, owner) in enumerate(zip(few.tails, few.owners, strict=True)):
             own = np.vstack([each[column] for each in points])
             values = few.margins[owner].hopeful(own, OPTIMISM).reshape(len(designs), -1)
             least = np.minimum(least, tail.slack(values))
-        return np.asarray(least)
+        return least
 
     def best_calls(self, shares: Array, column: int) -> tuple[Array, Array, float]:
         """The points of a tail, those that tell the most of its slack first, and their components.
