@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from otak._geometry import slopes
+from otak._geometry import farthest, slopes
 from otak._pauses import checkpoint
 from otak._types import Array
 from otak.surrogates.compiled import MATERN_32, MATERN_52, SQUARED_EXPONENTIAL
@@ -25,7 +25,10 @@ SCALE_COST = np.log(50.0)
 """Of a margin's size, which is log-uniform over ten decades and of either sign."""
 SPARE_CALLS = 4
 """Calls over the dimension: with fewer, a form cannot be chosen."""
+MANY_CALLS = 400
+"""With more, a search for a form or for pieces would take minutes, so it is made on some of them."""
 
+_SOME_CALLS, _SOME_PER_INPUT = 200, 1.5
 _OFFSET_COST = np.log(10.0)  # of its constant, which is free over ten times that size
 _CROWDING = 1.0  # for each call: more than a warp gains on the bulk, less than on a true pole
 _MOST_RIDGES = 3
@@ -52,6 +55,13 @@ class _Fit:
 def _first(dimension: int, is_noisy: bool) -> Parameters:
     first = Parameters.first(dimension)
     return replace(first, noise=_KNOWN_NOISE, trend=np.array(_NOISY_TREND)) if is_noisy else first
+
+
+def some_of(u: Array, g: Array) -> Array:
+    """The rows that stand for many calls: half lie nearest the limit, half spread over the rest."""
+    half = int(_SOME_CALLS + _SOME_PER_INPUT * u.shape[1]) // 2
+    near, others = np.split(np.argsort(np.abs(g), kind="stable"), [half])
+    return np.sort(np.append(near, others[farthest(u[others], u[near], half)]))
 
 
 def _crowding(process: WarpedProcess) -> float:
@@ -97,6 +107,11 @@ class FormSelection:
         growth = max(ratio := size / max(self._searched_at, 1), 1 / ratio)
         search = np.ptp(g) > 0 and growth > (_THOROUGH_GROWTH if thorough else usual)
         tune = search or (np.ptp(g) > 0 and not 1 <= size / self._tuned_at <= _TUNING_GROWTH)
+        if search and size > MANY_CALLS:
+            self._design = u[rows := some_of(u, g)], g[rows]
+            self._best = self._tune(self._best.form, self._best.parameters, _STEPS)
+            self._search()
+            self._design, self._searched_at, search = (u, g), size, False
         self._best = self._tune(self._best.form, self._best.parameters, _STEPS * bool(tune))
         if tune:
             self._tuned_at = size

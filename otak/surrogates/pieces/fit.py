@@ -10,7 +10,7 @@ from otak._geometry import slopes
 from otak._types import Array
 from otak.evaluation.lattice import dithered
 from otak.surrogates.gp.bounds import bounded
-from otak.surrogates.gp.form_selection import SPARE_CALLS, FormSelection
+from otak.surrogates.gp.form_selection import MANY_CALLS, SPARE_CALLS, FormSelection, some_of
 from otak.surrogates.gp.forms import Features, WarpedProcess
 from otak.surrogates.gp.process import GaussianProcess
 from otak.surrogates.pieces.borders import Level
@@ -94,10 +94,27 @@ class PieceFit:
         is_due = growth >= _SEARCH_GROWTH or (growth > 1 and thorough)
         if known.any() and not (is_due or strange.any()):
             return [partition]
+        if len(g) > MANY_CALLS:
+            self.searched_at = len(g)
+            return [partition, self._from_a_part(partition)]
         if wide := is_due or bool(np.any(np.abs(partition.outliers()[new]) > SURPRISE)):
             self.searched_at = len(g)
         found = [partition, partition.improved(self._rng, wide)]
         return found + list(self._mended(partition, g)) if is_due else found
+
+    def _from_a_part(self, whole: Partition) -> Partition:
+        """The search is made on some of the calls. Each of the others joins the likeliest piece."""
+        old, rows = whole.design, some_of(whole.design.u, whole.design.g * self._sign)
+        settings = old.features, old.beta, None, old.fails_below, old.is_noisy
+        part = Partition(Design(old.u[rows], old.g[rows], *settings), whole.labels[rows])
+        found = part.improved(self._rng, wide=True)
+        if len(found.pieces) == len(whole.pieces) and np.array_equal(found.labels, part.labels):
+            return whole
+        claims = []
+        for piece in found.pieces:
+            (own := np.zeros(len(old.g), dtype=bool))[rows[piece.rows]] = True
+            claims.append(old.piece(own).claims())
+        return Partition(old, np.argmax(claims, axis=0))
 
     def _misfits(self, u: Array, g: Array, are_new: bool) -> tuple[Array, Array]:
         """For each piece and call, the error in standard deviations, and minus its log density."""

@@ -7,7 +7,7 @@ at a jump, it only counts inside a region that holds its own calls. Costs are mi
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,7 @@ _NEAR_CALLS = 3
 _SIZE_FACTORS = 20.0 ** np.arange(5)
 _GAPS, _WARP_COST = (0.01, 0.04, 0.15, 0.4, 1.0, 3.0, 10.0), 3.0  # knees, in typical values
 _LENGTH = 3.0  # of the Matern process, over the root of the dimension
+_KEPT_NUMBERS = 2_000_000  # in the matrices of the pieces that were used last
 OUTLIER = 2.0  # standard deviations under its piece: a call that may start another
 
 
@@ -56,7 +57,6 @@ class _Fit(NamedTuple):
     cost: float
     shape: Shape
     warp: Warp
-    factor: Array
     white: Array
 
 
@@ -86,6 +86,8 @@ class Design:
         """The call nearest to the origin: its piece is the one that any jump interrupts."""
         self._pieces: dict[bytes, Piece] = {}
         self._fits: dict[bytes, _Fit] = {}
+        # A search tries hundreds of pieces, each with a matrix as large as the design's.
+        self.crosses = lru_cache(max(_KEPT_NUMBERS // len(u) ** 2, 2))(_crosses)
         self._before = before._fits if before and before.g.max() == g.max() else {}
 
     def covariance(self, shape: Shape, rows: Array, columns: Array) -> Array:
@@ -123,7 +125,7 @@ class Design:
                 cost = costs[best := costs.argmin()] + np.log(factor.diagonal()).sum()
                 cost += (math.log(bend) / _BEND_SPREAD) ** 2 / 2
                 shape = Shape(features, bend, noise)
-                found.append(_Fit(cost, shape, warps[best], factor, white[:, best]))
+                found.append(_Fit(cost, shape, warps[best], white[:, best].copy()))
                 before = cost if cost < before else -math.inf
         return min(found, key=lambda fit: fit.cost)
 
@@ -158,12 +160,22 @@ class Design:
         ]
 
 
+def _crosses(piece: "Piece") -> tuple[Array, Array]:
+    """The matrix that whitens the piece's own values, and its product with all the covariances."""
+    design, rows = piece.design, piece.rows
+    covariance = design.covariance(piece.shape, rows, np.arange(len(piece.own)))
+    matrix = np.ascontiguousarray(covariance[:, rows])
+    matrix.flat[:: len(rows) + 1] += piece.shape.noise
+    inverse = lapack.dtrtri(lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)[0], lower=True)[0]
+    return inverse, inverse @ covariance
+
+
 class Piece:
     """The quick model of the calls marked `own`. Costs are minus log probabilities."""
 
     def __init__(self, design: Design, own: Array) -> None:
         self.design, self.own, self.rows = design, own, np.flatnonzero(own)
-        self.cost, self.shape, self.warp, self._factor, self._white = design.fit(self.rows)
+        self.cost, self.shape, self.warp, self._white = design.fit(self.rows)
         self._square = self._white @ self._white + 1e-200
         self.size = self._square / len(self.rows)
 
@@ -172,11 +184,10 @@ class Piece:
         return self.cost + len(self.rows) / 2 * (math.log(size / self.size) + self.size / size - 1)
 
     @cached_property
-    def _prediction(self) -> tuple[Array, Array, Array, Array]:
+    def _prediction(self) -> tuple[Array, Array, Array]:
         """At each call, from the other own ones: the gap to the value, its scale, the freedom."""
-        design, rows, everything = self.design, self.rows, np.arange(len(self.own))
-        inverse = lapack.dtrtri(self._factor, lower=True)[0]
-        cross = inverse @ design.covariance(self.shape, rows, everything)
+        design, rows = self.design, self.rows
+        inverse, cross = design.crosses(self)
         prior = np.diagonal(design.grams[self.shape.features][0]) + self.shape.bend
         gaps = self._white @ cross - self.warp(design.g)
         variances = np.maximum(prior - np.sum(cross**2, axis=0), 0.0) + self.shape.noise
@@ -184,7 +195,7 @@ class Piece:
         gaps[rows], variances[rows] = -weights / precisions, 1 / precisions
         squares, freedom = np.full(len(gaps), self._square), np.maximum(len(rows) - self.own, 1)
         squares[rows] = np.maximum(self._square - weights**2 / precisions, 1e-12 * self._square)
-        return gaps, np.sqrt(variances * squares / freedom), freedom, cross
+        return gaps, np.sqrt(variances * squares / freedom), freedom
 
     @property
     def scores(self) -> Array:
@@ -193,7 +204,7 @@ class Piece:
 
     def claims(self) -> Array:
         """The log odds of each call being this piece's, against lying under it; for any piece."""
-        z, (_, scale, freedom, _) = self.scores, self._prediction
+        z, (_, scale, freedom) = self.scores, self._prediction
         density = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(np.pi * freedom) / 2
         density -= (freedom + 1) / 2 * np.log1p(z**2 / freedom) + np.log(scale)
         density += self.warp.log_slope(self.design.g)
@@ -216,8 +227,9 @@ class Piece:
 
         A few calls near 0 say little of the size of their piece.
         """
-        gaps, scale, _, cross = self._prediction
+        gaps, scale, _ = self._prediction
         rows = self.under[binding(gaps[self.under], scale[self.under])]
+        cross = self.design.crosses(self)[1]
         covariance = self.design.covariance(self.shape, rows, rows)
         covariance += self.shape.noise * np.eye(len(rows)) - cross[:, rows].T @ cross[:, rows]
         best = math.inf, self.size
