@@ -9,7 +9,7 @@ import numpy as np
 from otak._types import Array
 from otak.inference.system import SystemPosterior
 from otak.sampling.population import Population
-from otak.surrogates.noise import DRAWS, LONG_TAILS, SHORT_TAILS
+from otak.surrogates.noise import DRAWS, LONG_TAILS, LOUD, NORMAL, SHORT_TAILS
 
 _LARGEST_RATIO = 100.0  # between two laws' probabilities: the sample was not made for any larger
 _SIZE_POINTS = 500
@@ -46,8 +46,15 @@ class NoiseEffect:
 
     @cached_property
     def unseen(self) -> float:
-        """How far the probability moves, as a share of itself, with tails that are not seen."""
-        return abs(self._ratio(LONG_TAILS) - self._ratio(SHORT_TAILS))
+        """How far the probability moves, as a share of itself, with tails that are not seen.
+
+        A long tail is fitted on the few calls in it, and a surrogate may take those for a shape. A
+        run would stop just when that makes the noise look mild. So two more changes count, where
+        they exceed chance: all that the tail adds to a normal one, and all errors taken for noise.
+        """
+        ratios = np.clip([1 / (self._ratio(NORMAL) + 1e-300), self._ratio(LOUD)], 1, _LARGEST_RATIO)
+        excess = np.maximum(np.log(ratios) ** 2 - self.variation**2, 0.0).sum()
+        return math.sqrt((self._ratio(LONG_TAILS) - self._ratio(SHORT_TAILS)) ** 2 + excess)
 
     @cached_property
     def variation(self) -> float:

@@ -21,6 +21,8 @@ DRAWS = 24
 """Laws that the calls leave possible, beside the likeliest; they give its error to about 15 %."""
 SHORT_TAILS, LONG_TAILS = DRAWS + 1, DRAWS + 2
 """Two more laws, which only differ from the likeliest where the calls say next to nothing."""
+NORMAL, LOUD = DRAWS + 3, DRAWS + 4
+"""The normal law of the same size; and the likeliest, if all of each error at a call were noise."""
 SCORES = np.linspace(-9.0, 9.0, 181)
 """The values of z at which a shape is tabulated."""
 
@@ -32,6 +34,7 @@ _LEAST_LOG_SLOPE = -1.5  # the short tail goes on as a normal one, so that no er
 # calls; and for one standard deviation of an input.
 _SIZE_SPREAD, _MARGIN_SPREAD, _INPUT_SPREAD = 1.0, 0.4, 0.17
 _SCORING_STEPS, _LONGEST_STEP = 8, 0.5
+_LEAST_SHARE = 0.1  # under this, the errors are clearly the surrogate's
 _NOISY = 0.5  # the share of noise in an error from which it tells of the shape
 _BLURS = np.array([0.07, 0.15, 0.25, 0.35, 0.5, 0.65])  # the roots of the rest, as tabulated
 _ERRORS, _STEP = np.linspace(-12.0, 12.0, 481, retstep=True)
@@ -132,12 +135,16 @@ class NoiseLaw(Storable):
         marks = (rng.permutation(DRAWS) + 0.5) / DRAWS
         drawn = np.minimum(np.searchsorted(np.cumsum(odds), marks), len(odds) - 1)
         likeliest, count = odds @ tables, float(shares.sum())
-        shapes = np.vstack([likeliest, tables[drawn], *_other_tails(likeliest, count)])
+        shapes = np.vstack(
+            [likeliest, tables[drawn], *_other_tails(likeliest, count), SCORES, likeliest]
+        )
         scores, sizes = np.zeros(len(rows)), terms @ coefficients
         scores[rows] = np.interp(errors, shapes[0], SCORES)
         skew, kurtosis = (shapes[0] ** power @ _MASSES for power in (3, 4))
+        changes = np.vstack([0 * normal[:1], normal, -normal, 0 * normal[:4]])
+        changes[LOUD, 0] = -np.log(max(np.median(shares), _LEAST_SHARE)) / 2
         return cls(
-            coefficients + np.vstack([0 * normal[:1], normal, -normal, 0 * normal[:2]]),
+            coefficients + changes,
             shapes,
             centre,
             unit,
