@@ -80,6 +80,8 @@ def _shared_out(
 
 
 def _marginal(law: ot.Distribution) -> float | Marginal:
+    if family(law) == "Dirac":  # a design reads thousands of these
+        return law.getMean()[0]
     marginal = Discrete(law) if law.isDiscrete() else Continuous(law)
     if not marginal.reach >= LEAST_REACH:
         raise ValueError("its CDF does not run from 0 to 1, or cannot be inverted")

@@ -12,14 +12,15 @@ from otak.questions.design.landscape import Landscape
 # Slacks are divided by the first, which gives them the size of the other quantities. A lack of one
 # such unit then costs the second times the whole cost: more than any design could save by it.
 _SLACK_UNIT, _PENALTY = 10.0, 30.0
-_STEP, _PRECISION, _MOST_ITERATIONS = 1e-4, 3e-5, 30
+_STEP, _MOST_ITERATIONS = 1e-4, 30
+_PRECISIONS = (3e-5, 3e-4)  # of the cost: for the best design, and for a rival
 _ROUNDING = 0.02  # of a slack, so 2 % of the target: the optimiser stops about that near to its aim
 _WINDOW, _TRUST = 8, 0.25  # values of an integer to either side; share of a size's range
 _LENIENCY = 0.1  # of each change of a slack: integers interact, so near misses are tried too
-_MOST_TRIES = (
-    12,
-    4,
-)  # proposals in a row that prove no better; the second, if each takes a descent
+_MOST_TRIES = 12  # proposals in a row that prove no better
+# With sizes too, each proposal takes a descent. So few are tried, and only if they seem to cost
+# less than this share more.
+_MIXED_TRIES, _NEARLY = 2, 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ def _sized(landscape: Landscape, start: Array, aim: float, box: Array | None) ->
         method="SLSQP",
         bounds=[*zip(low[free], high[free], strict=True), (0.0, None)],
         constraints=[{"type": "ineq", "fun": slacks, "jac": slopes}, *cheap],
-        options={"ftol": _PRECISION, "maxiter": _MOST_ITERATIONS},
+        options={"ftol": _PRECISIONS[landscape.is_hopeful], "maxiter": _MOST_ITERATIONS},
     )
     shares = designs.repaired(whole(found.x)) if np.isfinite(found.x).all() else None
     last = first if shares is None else tried(landscape, shares)
@@ -130,7 +131,7 @@ def _with_other_integers(landscape: Landscape, best: Trial, aim: float) -> Trial
     moves = np.where(np.eye(len(at))[axes] > 0, np.array(places)[:, None], at)
     here, tails = figures(at[None])[0], len(landscape.tails)
     changes = (figures(moves) - here).T
-    changes[1 : 1 + tails] += _LENIENCY * np.abs(changes[1 : 1 + tails])
+    changes[1 : 1 + tails] += _LENIENCY * (not len(free)) * np.abs(changes[1 : 1 + tails])
     lacks = np.repeat([_PENALTY, 1.0, 0.0], [1, tails, len(here) - 1 - tails])
     table = np.column_stack([changes, _slopes(figures, at, here, free), lacks])
     others = np.zeros(len(free) + 1)
@@ -141,10 +142,10 @@ def _with_other_integers(landscape: Landscape, best: Trial, aim: float) -> Trial
         np.concatenate([np.ones(count), np.minimum(1 - at[free], _TRUST), [np.inf]]),
     )
     chosen, is_whole = np.all(np.isclose(moves, at), axis=1), np.arange(table.shape[1]) < count
-    for _ in range(_MOST_TRIES[bool(len(free))]):
+    for _ in range(_MIXED_TRIES if len(free) else _MOST_TRIES):
         rules.append(LinearConstraint(np.append(chosen, others), ub=chosen.sum() - 1))
         found = milp(table[0], constraints=rules, integrality=is_whole, bounds=bounds)
-        if found.x is None or (not best.lack and found.fun > _LENIENCY * bool(len(free))):
+        if found.x is None or (not best.lack and found.fun > _NEARLY * bool(len(free))):
             return None
         chosen, shares = found.x[:count] > 0.5, at.copy()
         shares[np.array(axes)[chosen]] = np.array(places)[chosen]

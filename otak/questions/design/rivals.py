@@ -49,7 +49,8 @@ class Rivals:
         is_lost = had_rival and not found[0][0].beats(best, saving)
         if is_due or is_lost:
             found.append(self._search.local(landscape, best.shares, is_hopeful=True))
-        if is_due or (is_lost and not found[-1][0].beats(best, saving)):
+        is_over = is_lost and not found[-1][0].beats(best, saving)
+        if is_due or (is_over and calls >= _GLOBAL_GROWTH**0.5 * self._searched_at):
             self._searched_at = calls
             for start in self._search.starts(landscape, best):
                 if all(distance(start, own.shares) > _SAME_START for own, _ in found):
