@@ -1,20 +1,26 @@
 """The default method."""
 
+from dataclasses import replace
 from typing import Any
 
 from otak import _checks
+from otak._types import Array
 from otak.checks.challenges import usual_challenges
 from otak.engine.algorithm import Algorithm
 from otak.engine.options import SurrogateOption
 from otak.engine.system import SystemAlgorithm
 from otak.engine.verification_plan import prepare
-from otak.inference.request import Steps
+from otak.inference.aids import gradient_tests
+from otak.inference.coarse import TRIAL_CALLS, Coarse
+from otak.inference.request import MaySteps, Request, Steps, until
 from otak.inference.settings import USUAL_TARGET
 from otak.inference.study import Study
 from otak.questions.probability import Probability
 from otak.questions.question import converge
 from otak.results.result import ReliabilityResult
 from otak.sampling.designs import shell_design
+
+_SLOPED_CALLS = 3  # of the initial design, if each call gives its gradient
 
 
 class AdaptiveAlgorithm(SurrogateOption, Algorithm):
@@ -24,14 +30,44 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
 
     def _defaults(self) -> dict[str, Any]:
         return {
-            "InitialDesignSize": self._dimension + 3,
+            "InitialDesignSize": self._design_size,
             "MaximumCoefficientOfVariation": USUAL_TARGET,
             "ChallengesNumber": usual_challenges(self._posed),
         }
 
     def _learn(self, study: Study) -> Steps:
-        yield from study.fill_design(lambda n: shell_design(n, study.dimension, study.rng))
+        study.coarse = None
+        if calls := self._loop.coarse:
+            study.coarse = Coarse(study, calls.problem, study.settings["CoarseCost"], calls.pay)
+        if study.is_aided and (stop := (yield from self._aided(study))):
+            return stop
+        return (yield from self._from_values(study))
+
+    def _from_values(self, study: Study) -> Steps:
+        yield from study.fill_design(lambda size: self._first_calls(study, size))
         return (yield from self._answer(study))
+
+    def _aided(self, study: Study) -> MaySteps:
+        """With a gradient or a coarse model, and few first calls; None once that is dropped."""
+        yield from study.fill_design(lambda size: self._first_calls(study, size))
+        if study.ledger.running:
+            yield Request(wait=True)
+        if study.coarse:
+            study.coarse.judge()
+            yield from study.coarse.explore(self._from_values) if study.is_aided else ()
+        elif tests := gradient_tests(study, 1):
+            yield replace(tests, wait=True)
+        if not study.is_aided:
+            return None
+        return (yield from until(self._answer(study), lambda: not study.is_aided))
+
+    def _design_size(self) -> int:
+        study, usual = self._loop.study, self._dimension + 3
+        fewer = _SLOPED_CALLS if study.uses_gradient else TRIAL_CALLS
+        return min(fewer, usual) if study.is_aided else usual
+
+    def _first_calls(self, study: Study, size: int) -> Array:
+        return shell_design(size, study.dimension, study.rng)
 
     def _answer(self, study: Study) -> Steps:
         raise NotImplementedError

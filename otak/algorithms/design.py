@@ -203,9 +203,8 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
             super().setJournal(path)
             del self._settings.given["NextJournal"]
 
-    def _learn(self, study: Study) -> Steps:
-        yield from study.fill_design(lambda size: self._first_calls(study, size))
-        return (yield from Optimum(study, self._inputs, self._targets).steps())
+    def _answer(self, study: Study) -> Steps:
+        return Optimum(study, self._inputs, self._targets).steps()
 
     def _first_calls(self, study: Study, size: int) -> Array:
         """The usual initial design, over the design variables and the random inputs together."""

@@ -8,6 +8,7 @@ from otak._types import Array
 from otak.benchmark.composer import Margin
 from otak.sampling.clusters import ClusterMixture
 from otak.sampling.particles import descend_particles
+from otak.sampling.population import Population
 from otak.usecases.case import UseCase, margin_case
 
 _INPUTS, _DECADES = (4, 40), (-5.0, -2.0)  # the second, of the probability
@@ -59,21 +60,27 @@ def _sway(size: int, rng: np.random.Generator) -> Margin:
 _KINDS = (_field, _compliance, _stress, _sway)
 
 
-def smooth(seed: int) -> UseCase:
-    """The problem of this seed."""
+def weighed(margin: Margin, size: int, rng: np.random.Generator) -> Population:
+    """An importance sample for the failure of a cheap `margin`."""
+    u = descend_particles(margin, size, rng, 4000)[0]
+    for count in _POINTS:
+        sample = ClusterMixture(u, size).draw(count, rng)
+        u = sample[margin(sample.u) <= 0].resample(len(u), rng)
+    return sample
+
+
+def smooth(seed: int, inputs: tuple[int, int] = _INPUTS) -> UseCase:
+    """The problem of this seed, with a number of `inputs` in that range."""
     rng = np.random.default_rng([seed, 27])
-    size = int(np.exp(rng.uniform(np.log(_INPUTS[0]), np.log(_INPUTS[1] + 1))))
+    size = int(np.exp(rng.uniform(np.log(inputs[0]), np.log(inputs[1] + 1))))
     response = (kind := _KINDS[seed % len(_KINDS)])(size, rng)
     u, rarest = rng.standard_normal((20_000, size)), 10 ** rng.uniform(*_DECADES)
     # The logarithm of these responses is about normal, which places the threshold well enough.
     logs = np.log(response(u))
     middle, high = np.quantile(logs, [0.5, ndtr(2)])
     threshold = float(np.exp(middle - (high - middle) / 2 * ndtri(rarest)))
-    u = descend_particles(lambda u: threshold - response(u), size, rng, 4000)[0]
-    for count in _POINTS:
-        sample = ClusterMixture(u, size).draw(count, rng)
-        failures = sample[response(sample.u) >= threshold]
-        u, probability = failures.resample(len(u), rng), float(failures.weights.sum())
+    sample = weighed(lambda u: threshold - response(u), size, rng)
+    probability = float(sample.weights @ (response(sample.u) >= threshold))
     model = ot.PythonFunction(size, 1, func_sample=lambda x: response(np.array(x))[:, None])
     name = f"{seed}: {size} inputs, {kind.__name__[1:]}"
     return margin_case(

@@ -67,6 +67,8 @@ class Traces(Check):
     def _probe(self, claim: Claim, component: int, point: Array) -> Request:
         """One call along the surrogate's slope, which saves the trace if it rises as expected."""
         view, surrogate, key = claim.view, claim.system.surrogates[component], point.tobytes()
+        if (given := view.slope_at(component, point)) is not None:
+            return self._test(claim, component, point, given)
         level = view.margin_at(component, point)
         if key not in self._probes:
             slope, finding = (

@@ -9,6 +9,7 @@ import numpy as np
 import openturns as ot
 
 from otak import _checks
+from otak.engine.aids import AidSettings
 from otak.engine.calls import CallSettings
 from otak.engine.loop import Loop
 from otak.engine.progress import ProgressBar
@@ -37,7 +38,7 @@ class FailedRowError(FailedCallError, ValueError):
     """A given output is NaN or masked: a failed call, which scripts also catch as a bad value."""
 
 
-class Algorithm(CallSettings, SimulationMethods):
+class Algorithm(CallSettings, AidSettings, SimulationMethods):
     """The public face of a `Loop` and its `Settings`. A method writes `_defaults` and `_learn`."""
 
     _result_class: Callable[[Record], Any] = ReliabilityResult
@@ -126,6 +127,7 @@ class Algorithm(CallSettings, SimulationMethods):
         self._prepare()
         loop = self._loop
         self._check_calls(asking=False)
+        self._check_aids(asking=False)
         with loop.evaluator.session():
             loop.begin(False, self._initial_calls)
             with ProgressBar(self.getClassName(), loop.study) as bar:
@@ -148,6 +150,7 @@ class Algorithm(CallSettings, SimulationMethods):
         self._prepare()
         loop, count = self._loop, None if n is None else _checks.integer("n", n, 0)
         self._check_calls(asking=True)
+        self._check_aids(asking=True)
         with loop.evaluator.session():
             if not loop.is_running:
                 loop.begin(True, self._initial_calls)
@@ -168,7 +171,7 @@ class Algorithm(CallSettings, SimulationMethods):
         owners = [component.model for component in self._problem.components]
         return ot.Indices([owners.index(order.model) for order in self._asked])
 
-    def tell(self, x: Any, y: Any, component: Any = None) -> None:
+    def tell(self, x: Any, y: Any, component: Any = None, gradient: Any = None) -> None:
         """Give the model's outputs: in any order, in part, twice, or at points not asked for.
 
         Parameters
@@ -180,6 +183,9 @@ class Algorithm(CallSettings, SimulationMethods):
         component : int, str or sequence of them, optional
             For a system, which component `y` is, for all rows or for each. It may be left out if
             `x` is the whole of the last ``ask()``, or if `y` has a column for every output.
+        gradient : array or list of Matrix, optional
+            Under :meth:`setUseGradient`, what ``model.gradient`` gives at each point; for one
+            output, a row for each point will do. NaN is a gradient that failed.
         """
         self._prepare()
         problem = self._problem
@@ -193,10 +199,17 @@ class Algorithm(CallSettings, SimulationMethods):
                 )
             component = list(self.getAskedComponents())
         models = None if component is None else answers.read_models(problem, component, len(points))
-        told = answers.read_calls(problem, x, y, models, finite=False)
+        told = answers.read_calls(problem, x, y, models, False, gradient)
+        told = [self._with_gradient(call) for call in told]
         with self._loop.evaluator.session():
             self._told = True
             self._take_calls(unrounded(problem, self._loop.evaluator.ledger, told))
+
+    def _with_gradient(self, call: Call) -> Call:
+        """A gradient that was wanted and not told has failed."""
+        if not self.getUseGradient() or call.gradient is not None or call.y is None:
+            return call
+        return replace(call, gradient=np.full((len(call.x), len(call.y)), np.nan))
 
     def getResult(self) -> ReliabilityResult:
         """Return the best estimate so far, as a :class:`~otak.ReliabilityResult`."""
@@ -228,7 +241,7 @@ class Algorithm(CallSettings, SimulationMethods):
             self._loop.restart()
         self._loop.evaluator.record(new)
 
-    def setInitialDesign(self, x: Any, y: Any = None) -> None:
+    def setInitialDesign(self, x: Any, y: Any = None, gradient: Any = None) -> None:
         """Start from the user's own points, in place of the method's.
 
         Parameters
@@ -239,7 +252,11 @@ class Algorithm(CallSettings, SimulationMethods):
         y : Sample, array, list or DataFrame, optional
             The model's outputs at `x`, one column for each output. They are not paid for again.
             NaN or a masked value is a failed call, as in :meth:`tell`.
+        gradient : array or list of Matrix, optional
+            The model's gradients at `x`, as in :meth:`tell`.
         """
+        if y is None and gradient is not None:
+            raise ValueError("gradient comes with the outputs of its calls: give y too.")
         self._prepare()
         problem = self._problem
         points = answers.read_points(problem, x)
@@ -247,7 +264,7 @@ class Algorithm(CallSettings, SimulationMethods):
         if outside.any() or not len(points):
             fault = f"row {np.argmax(outside)} is not" if len(points) else "it is empty"
             raise ValueError(f"x must hold points inside the support of the inputs: {fault}.")
-        given = [] if y is None else answers.read_calls(problem, x, y, None, finite=False)
+        given = [] if y is None else answers.read_calls(problem, x, y, None, False, gradient)
         try:
             with self._loop.evaluator.session() if given else nullcontext():
                 self._take_calls([replace(call, paid=False) for call in given])

@@ -16,6 +16,7 @@ from otak.engine.budget import Budget
 from otak.engine.context import context
 from otak.engine.course import MOST_IDLE_STEPS, Course
 from otak.engine.watch import Figures, Watch
+from otak.evaluation.coarse import CoarseCalls
 from otak.evaluation.dispatch import Dispatcher
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Order, Plan
@@ -53,6 +54,7 @@ class Loop:
         self.study.calls_left = self.budget.left
         self.course = Course(self.study, self.evaluator, learn)
         self._watch = Watch(self.study, self.evaluator)
+        self.coarse: CoarseCalls | None = None
         self._one_by_one: set[int] = set()  # the models that take a block point by point
         self.verified: set[str] = set()
         """The tags of the plans that ``verify()`` has used."""
@@ -82,6 +84,11 @@ class Loop:
     def begin(self, asking: bool, initial_calls: Callable[[], int]) -> None:
         if not self.settings.is_stochastic:
             self.evaluator.refuse_replicates()
+        self.evaluator.uses_gradient = self.study.uses_gradient
+        if (model := self.settings["CoarseModel"]) is not None:
+            self.coarse = self.coarse or CoarseCalls(self.study.problem, model)
+            executor = self.dispatcher.pool and self.dispatcher.pool.workers.given
+            self.coarse.prepare(self.evaluator, executor, self.settings)
         if not self.study.seed:
             if not self.evaluator.ledger.backlog:
                 self.budget.check_design(initial_calls())
@@ -174,7 +181,11 @@ class Loop:
         ledger = self.evaluator.ledger
         if orders and self.dispatcher.free(block) == sys.maxsize and self.dispatcher.pool is None:
             model = orders[0].model
-            if model in self._one_by_one or orders[0].key in ledger.lost:
+            if (
+                model in self._one_by_one
+                or self.study.uses_gradient
+                or orders[0].key in ledger.lost
+            ):
                 return orders[:1]
             return [o for o in orders if o.model == model and o.key not in ledger.lost][:block]
         return [*ledger.running.values(), *orders]
@@ -310,13 +321,18 @@ class Loop:
             tuple(history),
             stop,
             duration,
-            context(study, self.evaluator),
+            context(study, self.evaluator) | {"coarse": self._coarse_spent()},
         )
+
+    def _coarse_spent(self) -> tuple[int, float]:
+        """The calls of the coarse model, and the cost of one."""
+        return (self.coarse.ledger.paid, self.settings["CoarseCost"]) if self.coarse else (0, 0.0)
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs. A generator cannot be copied: the method will start again."""
         fields = {n: getattr(self.study, n) for n in _STUDY_FIELDS}
         fields |= {"stop": self._stop, "verdict": self.course.verdict, "duration": self._duration}
+        fields["coarse"] = self.coarse and self.coarse.ledger.everything()
         return fields | self.evaluator.state()
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -327,6 +343,8 @@ class Loop:
         )
         self.evaluator.restore(state, self.settings["ModelVersion"])
         self._is_new = bool(self.study.seed)
+        if calls := state.get("coarse"):
+            self.coarse = CoarseCalls(self.study.problem, self.settings["CoarseModel"], calls)
 
     def _elapsed(self) -> float:
         return 0.0 if self._started is None else time.monotonic() - self._started

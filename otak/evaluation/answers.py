@@ -1,6 +1,7 @@
 """Outputs that the user gives, matched with what was asked and what is known."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from otak import _checks
 from otak._types import Array
 from otak.evaluation.calling import answer
+from otak.evaluation.gradients import read_gradients
 from otak.evaluation.ledger import Call, Key, Ledger, Order
 from otak.evaluation.replicates import ADVICE
 from otak.evaluation.rounding import SIX_DIGITS
@@ -37,7 +39,12 @@ def read_models(problem: Problem, component: Any, size: int) -> list[int]:
 
 
 def read_calls(
-    problem: Problem, x: Any, y: Any, models: Sequence[int] | None, finite: bool
+    problem: Problem,
+    x: Any,
+    y: Any,
+    models: Sequence[int] | None,
+    finite: bool,
+    gradient: Any = None,
 ) -> list[Call]:
     """`y` has the outputs of the model of each row; with no `models`, those of them all."""
     outputs = [list(model.getOutputDescription()) for model in problem.models]
@@ -59,15 +66,16 @@ def read_calls(
         table = read_table("y", y, names, finite, (), others)
     if len(table) != len(x):
         raise ValueError(f"y must have one row for each of the {len(x)} in x, got {len(table)}.")
+    rises = None if gradient is None else read_gradients(problem, gradient, *table.shape)
+
+    def call(model: int, row: int, columns: slice) -> Call:
+        own = None if rises is None else rises[row, :, columns]
+        return answer(Order(model, x[row]), table[row, columns], outputs[model], gradient=own)
+
     if models is not None:
-        rows = zip(models, x, table, strict=True)
-        return [answer(Order(model, point), row, outputs[model]) for model, point, row in rows]
-    parts = np.split(table, np.cumsum([len(own) for own in outputs])[:-1], axis=1)
-    return [
-        answer(Order(model, point), values, outputs[model])
-        for model, part in enumerate(parts)
-        for point, values in zip(x, part, strict=True)
-    ]
+        return [call(model, row, slice(None)) for row, model in enumerate(models)]
+    ends = pairwise(np.cumsum([0, *map(len, outputs)]))
+    return [call(m, row, slice(*own)) for m, own in enumerate(ends) for row in range(len(x))]
 
 
 def fresh(problem: Problem, ledger: Ledger, calls: list[Call]) -> list[Call]:

@@ -39,14 +39,17 @@ class Outcome:
     cause: Exception | None = None
     names: Sequence[str] = ()
     """Of the outputs, if any is not finite."""
+    gradients: Sequence[Array | None] = ()
+    is_interrupted: bool = False
+    """Ctrl-C came during a gradient, so the values must be kept before it is raised."""
 
     def calls(self, orders: list[Order]) -> list[Call]:
         each = self.duration and self.duration / len(orders)
         if self.y is None:
             lost = len(orders) > 1
             return [o.ended(None, self.error, each, lost=lost) for o in orders]
-        pairs = zip(orders, self.y, strict=True)
-        return [answer(order, y, self.names, duration=each) for order, y in pairs]
+        rows = zip(orders, self.y, self.gradients or [None] * len(orders), strict=True)
+        return [answer(o, y, self.names, duration=each, gradient=own) for o, y, own in rows]
 
 
 def is_misshapen(call: Call) -> bool:
@@ -69,6 +72,7 @@ def call_model(
     x: Array,
     on_frame: Callable[[FrameType], None] | None = None,
     as_point: bool = False,
+    with_gradient: bool = False,
 ) -> Outcome:
     start, sample = time.perf_counter(), ot.Sample(x)
     try:
@@ -91,7 +95,27 @@ def call_model(
             text = f"{text[: _LONGEST_MESSAGE // 2]} ... {text[-_LONGEST_MESSAGE // 2 :]}"
         return Outcome(None, text, time.perf_counter() - start, error)
     names = () if np.isfinite(y).all() else tuple(model.getOutputDescription())
-    return Outcome(y, "", time.perf_counter() - start, names=names)
+    gradients, is_interrupted = list[Array | None]([None] * len(x) * with_gradient), False
+    try:
+        for row in np.flatnonzero(np.isfinite(y).all(axis=1)) if with_gradient else ():
+            gradients[row] = _gradient(model, x[row])
+    except KeyboardInterrupt:
+        is_interrupted = True
+    return Outcome(y, "", time.perf_counter() - start, None, names, gradients, is_interrupted)
+
+
+def _gradient(model: ot.Function, x: Array) -> Array:
+    """NaN if it fails: the call keeps its value."""
+    shape = len(x), model.getOutputDimension()
+    try:
+        with interruptible(None):
+            found = np.array(model.gradient(ot.Point(x))).reshape(shape)
+        return np.where(np.isfinite(found), found, np.nan)
+    except Exception as error:
+        if is_interruption(error):
+            raise KeyboardInterrupt from error
+        ot.Log.Warn(f"otak: a gradient failed, and its call keeps its value: {str(error)[-300:]}")
+        return np.full(shape, np.nan)
 
 
 def call_block(model: ot.Function, x: Array) -> Outcome | int:

@@ -10,8 +10,7 @@ from otak.problem.problem import Component
 class Dataset:
     """The calls that gave a value of one `component`: a row each, in the order in which they ended.
 
-    A call is known by its row and not by its point, so two rows may share a point. Whatever else a
-    call comes to give, such as a gradient, is one more column here.
+    A call is known by its row and not by its point, so two rows may share a point.
     """
 
     component: Component
@@ -24,9 +23,12 @@ class Dataset:
     """The inputs in the standard space."""
     g: Array
     """The margins, which are at most 0 where the component fails."""
+    slopes: Array | None = None
+    """If gradients are in use, those of the margins by `u`; NaN for a call that has none."""
 
     def __len__(self) -> int:
         return len(self.g)
 
     def __getitem__(self, rows: Array | slice) -> "Dataset":
-        return replace(self, x=self.x[rows], y=self.y[rows], u=self.u[rows], g=self.g[rows])
+        columns = {name: getattr(self, name) for name in ("x", "y", "u", "g", "slopes")}
+        return replace(self, **{n: own[rows] for n, own in columns.items() if own is not None})

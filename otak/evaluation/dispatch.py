@@ -117,13 +117,15 @@ class Dispatcher:
         if self._active is not None:
             for order in orders:
                 self._handed.append(order)
-                self._active.submit(order)
+                self._active.submit(order, self._evaluator.uses_gradient)
             return
         index, lost = orders[0].model, self._evaluator.ledger.lost
         model, width = self._models[index], self._widths.get(index)
         # The points of a block that raised are tried alone, to learn which is at fault.
         own = [order for order in orders if order.model == index and order.key not in lost][:block]
-        if width is None and len(own) > 1 and orders[0].key not in lost:
+        # A solver may only keep the adjoint of its last run, so a gradient follows its own call.
+        with_gradient = self._evaluator.uses_gradient
+        if width is None and len(own) > 1 and orders[0].key not in lost and not with_gradient:
             found = call_block(model, np.array([order.x for order in own]))
             if isinstance(found, Outcome):
                 self._evaluator.record(found.calls(own), found.cause)
@@ -131,8 +133,10 @@ class Dispatcher:
             self._widths[index] = width = found
         if width is not None and width > 1 and self._share(width):
             return
-        alone = call_model(model, orders[0].x[None])
+        alone = call_model(model, orders[0].x[None], with_gradient=with_gradient)
         self._evaluator.record(alone.calls([orders[0]]), alone.cause)
+        if alone.is_interrupted:
+            raise KeyboardInterrupt
 
     def _share(self, n_cpus: int) -> bool:
         """Stand in for the processes of ``PythonFunction(n_cpus=...)``, with one task a call."""

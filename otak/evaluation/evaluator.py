@@ -35,6 +35,7 @@ class Evaluator:
         self.policy = "raise"
         self.codes: tuple[float, ...] = ()
         """What the solver returns in place of a value."""
+        self.uses_gradient = False
         self.retries = 0
         """How often a call that fails is tried again; 0 while the user makes the calls."""
         self.to_retry: list[Order] = []

@@ -64,7 +64,9 @@ def encode(entry: Entry | dict[str, Any]) -> bytes:
     else:  # stand-ins are never written: another event may have other limits
         fields["error"] = entry.error
     if entry.partial is not None and np.isfinite(entry.partial).any():
-        fields["partial"] = [y if math.isfinite(y) else None for y in entry.partial.tolist()]
+        fields["partial"] = _with_nulls(entry.partial)
+    if entry.gradient is not None and entry.y is not None:
+        fields["gradient"] = [_with_nulls(column) for column in entry.gradient.T]
     if entry.attempt:
         fields["attempt"] = entry.attempt
     if entry.duration is not None:
@@ -73,6 +75,10 @@ def encode(entry: Entry | dict[str, Any]) -> bytes:
         fields["asked"] = entry.asked.tolist()
     flags = {"given": not (entry.paid or entry.is_late), "late": entry.is_late, "lost": entry.lost}
     return encode(fields | {name: True for name, value in flags.items() if value})
+
+
+def _with_nulls(values: Array) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values.tolist()]
 
 
 def _order_fields(order: Order, name: str) -> dict[str, Any]:
@@ -247,11 +253,17 @@ def _note(note: Any, header: dict[str, Any]) -> Note:
     return Note(**own, figures=figures, running=running, dimension=len(header["inputs"]))
 
 
-def _partial(row: Any, size: int) -> Array | None:
-    if row is None:
-        return None
-    _numbers("partial", [y or 0 for y in row] if isinstance(row, list) else row, size)
+def _with_gaps(name: str, row: Any, size: int) -> Array:
+    _numbers(name, [y or 0 for y in row] if isinstance(row, list) else row, size)
     return np.array(row, dtype=float)  # null becomes NaN
+
+
+def _gradient(rows: Any, inputs: int, outputs: int) -> Array | None:
+    if rows is None:
+        return None
+    if not isinstance(rows, list) or len(rows) != outputs:
+        raise ValueError(f'"gradient" must have a list for each of the {outputs} output(s)')
+    return np.transpose([_with_gaps("gradient", row, inputs) for row in rows])
 
 
 def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
@@ -278,8 +290,10 @@ def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
     source = None if asked is None else asked.x
     if type(attempt := fields.get("attempt", 0)) is not int or attempt < 0:
         raise ValueError('"attempt" must be a whole number')
-    partial = _partial(fields.get("partial"), outputs) if y is None else None
-    return order.ended(y, error or "", duration, paid, source, lost, attempt, partial)
+    row = fields.get("partial") if y is None else None
+    partial = None if row is None else _with_gaps("partial", row, outputs)
+    gradient = _gradient(fields.get("gradient"), len(order.x), outputs)
+    return order.ended(y, error or "", duration, paid, source, lost, attempt, partial, gradient)
 
 
 def _is_number(value: Any) -> bool:

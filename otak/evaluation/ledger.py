@@ -49,6 +49,8 @@ class Call(Order):
     """For a call that is lost because it is to be tried again, which try it was, from 1."""
     partial: Array | None = None
     """The outputs, if only some were finite. If `y` is set too, it has stand-ins for the rest."""
+    gradient: Array | None = None
+    """If it was asked for: a row for each input and a column for each output, NaN if it failed."""
 
     @property
     def failed(self) -> bool:

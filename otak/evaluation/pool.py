@@ -26,6 +26,7 @@ class _Task:
     future: Promise
     is_retry: bool
     """It runs apart, after a crash that it may have caused."""
+    with_gradient: bool
     started: float = math.inf
     attempt: str | None = None
     is_overdue: bool = False
@@ -64,15 +65,17 @@ class Pool:
         """Whether a call that is past its time limit still runs."""
         return any(task.is_overdue and not task.is_settled for task in self._tasks)
 
-    def submit(self, order: Order, is_retry: bool = False) -> None:
+    def submit(self, order: Order, with_gradient: bool, is_retry: bool = False) -> None:
         if not self._tasks:
             remember_handler()
-        job = Job(self._shipped[order.model], order.x[None], place(), self._as_point)
+        job = Job(self._shipped[order.model], order.x[None], place(), self._as_point, with_gradient)
         hung = self.is_held()
         # Workers start here, and are born deaf to Ctrl-C: an idle one that died would break a pool.
         with uninterrupted(), interrupts_held():
             try:
-                task = _Task(order, self.workers.submit(job, self._crashed, hung), is_retry)
+                task = _Task(
+                    order, self.workers.submit(job, self._crashed, hung), is_retry, with_gradient
+                )
             except Exception as error:
                 raise _broken(error) from error
             self._tasks.append(task)
@@ -136,7 +139,7 @@ class Pool:
             if not self._crashed:
                 ot.Log.Warn("otak: a worker has died. Each call now gets a process of its own.")
             self._crashed = True
-            self.submit(order, is_retry=True)
+            self.submit(order, task.with_gradient, is_retry=True)
 
     def _overdue(self, limit: float) -> Iterator[Call]:
         now, live = time.monotonic(), [task for task in self._tasks if not task.is_overdue]

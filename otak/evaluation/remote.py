@@ -44,13 +44,14 @@ class Job:
     x: Array
     sender: tuple[str, int, int]
     as_point: bool = False
+    with_gradient: bool = False
 
     def __call__(self) -> Outcome:
         if (here := place())[:2] == self.sender[:2] and here != self.sender:
             ignore_interrupts()  # the run decides what Ctrl-C stops
         model = pickle.loads(self.model) if isinstance(self.model, bytes) else self.model
         with interrupts_held():
-            outcome = call_model(model, self.x, as_point=self.as_point)
+            outcome = call_model(model, self.x, None, self.as_point, self.with_gradient)
         return replace(outcome, cause=None)  # an exception may not survive pickling
 
 

@@ -86,6 +86,14 @@ class CalibratedLearner(Generic[Fitted]):
         """The posterior given all the calls so far."""
         return self.update(self._study.data(self._component), self._study.estimate.probability)
 
+    @property
+    def widening(self) -> float:
+        return self._last.parts[0].widening if self._last else 1.0
+
+    def forget(self) -> None:
+        """The next update has news, though the calls are the same."""
+        self._bad = -1
+
     def update(self, data: Dataset, probability: float, thorough: bool = False) -> Posterior:
         """The same object until there is news. `probability` is the estimate so far."""
         seen = self._study.observations(self._component)
@@ -126,6 +134,7 @@ class CalibratedLearner(Generic[Fitted]):
                 continue
             own = np.flatnonzero(owners == part).tolist()
             surprises = [self._surprises[row] for row in own if row in self._surprises]
-            left_out = leave_one_out_factor(errors, data.u.shape[1], near[own])
+            inputs = 0 if fitted.parts[part].is_held_out else data.u.shape[1]
+            left_out = leave_one_out_factor(errors, inputs, near[own])
             factors.append(max(left_out, forecast_factor(surprises, len(own))))
         return factors

@@ -12,13 +12,15 @@ from otak.evaluation.calling import MOST_SHOWN
 from otak.evaluation.corruption import corrupt
 from otak.evaluation.crash_region import CrashRegion, outliers
 from otak.evaluation.dataset import Dataset
+from otak.evaluation.gradients import are_refuted, in_standard_space
 from otak.evaluation.lattice import lattice_step
 from otak.evaluation.ledger import Call, Key, Ledger
 from otak.learning.functions import robust_scale
-from otak.problem.problem import Problem
+from otak.problem.problem import Component, Problem
 
 MOST_AT_ONCE, KEPT_OF_MANY = 1000, 500
 _SPREAD_SHARE = 0.2  # of those kept: they hold the far field
+_GRADIENTS_TRIED = 3  # calls: if most have no gradient by then, the method must do without
 _TIE_SHIFT = 1e-3  # of a typical margin: enough to give a lone tie its side
 
 
@@ -42,6 +44,8 @@ class Observations:
         self.u = self.bad = self._u = np.empty((0, problem.space.dimension))
         self.x = np.empty((0, problem.space.physical_dimension))
         self.y = self._y = np.empty((0, problem.models[model].getOutputDimension()))
+        self._kept: list[Call] = []
+        self._gradients: dict[Call, Array] = {}
         self.outliers = 0
         self.suspects: list[Call] = []
         """The calls that are left out because those just beside them refute their output."""
@@ -68,7 +72,8 @@ class Observations:
             kept, self.outliers = ~(outlier | suspect), int(outlier.sum())
             self.suspects = list(compress(self._calls, suspect & ~outlier))
             self.u, self.y, self._datasets = self._u[kept], self._y[kept], {}
-            self.x = np.reshape([c.x for c in compress(self._calls, kept)], (-1, self.x.shape[1]))
+            self._kept = list(compress(self._calls, kept))
+            self.x = np.reshape([call.x for call in self._kept], (-1, self.x.shape[1]))
             lost = self._failed + [self._calls[row] for row in np.flatnonzero(outlier)]
             bad = self._standard(
                 [call for call in lost if not any(k in optional for k in call.keys)]
@@ -77,12 +82,27 @@ class Observations:
         self._read = len(ledger.calls)
         return self
 
-    def dataset(self, problem: Problem, component: int) -> Dataset:
+    def slopes(self, read: Component) -> Array | None:
+        """The gradients of a component's margin, right or wrong; None if they keep failing."""
+        for call, u in zip(self._kept, self.u, strict=True):
+            if call not in self._gradients:
+                known = self._problem.space, u, call.gradient, self.y.shape[1]
+                self._gradients[call] = in_standard_space(*known)
+        rows = [read.sign * self._gradients[call][:, read.output] for call in self._kept]
+        slopes = np.reshape(rows, self.u.shape)
+        is_asked = [call.gradient is not None for call in self._kept]
+        failures = np.isnan(slopes[is_asked][:_GRADIENTS_TRIED, 0]).sum()
+        return None if 2 * failures > _GRADIENTS_TRIED else slopes
+
+    def dataset(self, problem: Problem, component: int, with_slopes: bool = False) -> Dataset:
         """Of a component of this model, with `untied` margins; it is read many times a step."""
         read = problem.components[component]
-        if (key := (component, read, problem.limits)) not in self._datasets:
+        if (key := (component, read, problem.limits, with_slopes)) not in self._datasets:
             g = untied(read.margin_of(self.y), problem, component)
-            self._datasets[key] = Dataset(read, self.x, self.y, self.u, g)
+            slopes = self.slopes(read) if with_slopes else None
+            if slopes is not None and are_refuted(self.u, read.margin_of(self.y), slopes):
+                slopes = None
+            self._datasets[key] = Dataset(read, self.x, self.y, self.u, g, slopes)
         return self._datasets[key]
 
     @property

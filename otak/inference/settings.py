@@ -1,5 +1,6 @@
 """An algorithm's settings, under the names of their setters."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -27,7 +28,10 @@ _COMMON: dict[str, Any] = {
 
 
 class Settings:
-    """What the user has `given`; else the method's `defaults`, the common ones, or None."""
+    """What the user has `given`; else the method's `defaults`, the common ones, or None.
+
+    A default that depends on how the run goes is a method, which is called when it is read.
+    """
 
     def __init__(self, defaults: Callable[[], Mapping[str, Any]]) -> None:
         self.given: dict[str, Any] = {}
@@ -36,7 +40,8 @@ class Settings:
     def __getitem__(self, name: str) -> Any:
         if name in self.given:
             return self.given[name]
-        return self._defaults().get(name, _COMMON.get(name))
+        value = self._defaults().get(name, _COMMON.get(name))
+        return value() if inspect.ismethod(value) else value
 
     @property
     def as_published(self) -> bool:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from otak.inference.request import Request
 from otak.inference.settings import Settings
 from otak.problem.problem import Problem
 from otak.problem.sweep import END
+
+if TYPE_CHECKING:
+    from otak.inference.coarse import Coarse
 
 _SHORTEST_CALL = 1e-3  # seconds; less is noise, which must not make seeded runs differ
 _EARLY_START = 0.4  # of the design: free workers do not wait for its slowest calls
@@ -49,6 +53,8 @@ class Study:
         self.estimate = Estimate.unknown()
         self.moved: Problem | None = None
         """The event that `estimate` is of, if that is not `problem`: a quantile's has moved."""
+        self.coarse: Coarse | None = None
+        """Replaced whenever the method starts."""
         self.has_warned_of_noise = False
         self.calls_needed = 0
         """All the calls that the model's noise is expected to call for; 0 if it has none."""
@@ -75,6 +81,19 @@ class Study:
     @property
     def is_serial(self) -> bool:
         return self.wanted is None and self.batch_size == 1
+
+    @property
+    def uses_gradient(self) -> bool:
+        return bool(self.settings["UseGradient"])
+
+    @property
+    def is_aided(self) -> bool:
+        """Whether a gradient or a coarse model stands in for most of the initial design."""
+        if self.uses_gradient:
+            return all(self.data(c).slopes is not None for c in range(len(self.problem.components)))
+        return self.settings["CoarseModel"] is not None and (
+            not self.coarse or self.coarse.is_useful
+        )
 
     @property
     def failed_calls_fail(self) -> bool:
@@ -199,7 +218,7 @@ class Study:
 
     def data(self, component: int = 0) -> Dataset:
         """The calls that have given a usable value of a component."""
-        return self.observations(component).dataset(self.problem, component)
+        return self.observations(component).dataset(self.problem, component, self.uses_gradient)
 
     def observations(self, component: int = 0) -> Observations:
         seen = self._observations[self.problem.components[component].model]

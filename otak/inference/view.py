@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from otak._geometry import slopes
 from otak._types import Array
 from otak.evaluation.crash_region import CrashRegion
 from otak.evaluation.dataset import Dataset
@@ -18,6 +19,7 @@ from otak.problem.problem import Problem
 from otak.problem.sweep import Slice
 from otak.surrogates.wrappers import Mapped
 
+_COARSE_STEP = 0.1  # standard deviations, for the slope of a coarse model
 _SAME_POINT, _SAME_CALL = 1e-6, 0.02  # distances; the second allows for a solver's rounded inputs
 
 
@@ -91,7 +93,24 @@ class View:
             data = replace(data, component=read, g=read.margin_of(data.y))
         if not self.inputs.is_whole:
             data = data[self.inputs.near(data.u)]
-        return replace(data, u=self.inputs.project(data.u))
+        if self.inputs.is_whole:
+            return data
+        return replace(data, u=self.inputs.project(data.u), slopes=None)
+
+    def slope_at(self, component: int, point: Array) -> Array | None:
+        """The slope at the call at `point`, if its gradient or a coarse model can give it."""
+        data, lift = self.study.data(self.place(component)), self.inputs.lift
+        gaps = np.linalg.norm(data.u - lift(point[None]), axis=1)
+        if gaps.min(initial=np.inf) >= _SAME_CALL:
+            return None
+        row, coarse = int(np.argmin(gaps)), self.study.coarse
+        if data.slopes is None:
+            around = lift(point + _COARSE_STEP * np.eye(len(point) + 1, len(point), -1))
+            rises = coarse and coarse.rises(self.place(component), around, data.g[row])
+            return None if rises is None else rises / _COARSE_STEP
+        whole = data.slopes[row]
+        slope = slopes(lambda u: lift(u) @ whole, point[None], _SAME_CALL)[0]
+        return slope if np.isfinite(slope).all() else None
 
     def margin_at(self, component: int, point: Array) -> float:
         """What the call at `point` gave, or NaN."""

@@ -28,6 +28,10 @@ def converge(question: "Question") -> Steps:
     thorough = False
     while True:
         answer = yield from question.study.within_limits(partial(question.step, thorough))
+        if not question.is_met(answer) and question.learner.call_coarse():
+            thorough = False
+            yield Request()
+            continue
         is_met, tests = question.is_met(answer), question.pairs(answer) or question.tests(answer)
         note_noise(answer, is_met)
         if tests or not is_met:

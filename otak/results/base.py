@@ -39,10 +39,15 @@ class RunResult:
 
     def _summary(self) -> list[tuple[str, str]]:
         return [
-            ("model calls", str(self.getCallsNumber())),
+            ("model calls", f"{self.getCallsNumber()}{self._coarse_text()}"),
             ("converged", "yes" if self.getHasConverged() else "NO"),
             ("status", self.getStatusMessage()),
         ]
+
+    def _coarse_text(self) -> str:
+        calls, cost = self._record.context.get("coarse", (0, 0.0))
+        total = self.getCallsNumber() + calls * cost
+        return f", and {calls} of the coarse model: a cost of {total:.1f} calls" * bool(calls)
 
     def getClassName(self) -> str:
         """Return the name of the class."""
@@ -59,6 +64,14 @@ class RunResult:
     def getCallsNumber(self) -> int:
         """Return the number of model calls; outputs given with the initial design are free."""
         return sum(call.paid for call in self._record.calls)
+
+    def getCoarseCallsNumber(self) -> int:
+        """Return the number of calls of the coarse model; 0 if there is none."""
+        return self._record.context.get("coarse", (0, 0.0))[0]
+
+    def getTotalCost(self) -> float:
+        """Return the cost of the run in calls of the model, those of a coarse one included."""
+        return self.getCallsNumber() + float(math.prod(self._record.context.get("coarse", [0])))
 
     def getInputSample(self, component: int = 0) -> ot.Sample:
         """Return the physical points at which the model's output is known."""

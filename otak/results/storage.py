@@ -40,7 +40,7 @@ _BUILT: dict[str, tuple[type, str]] = {
     "Limit": (Limit, "component sign offset strict"),
     "Gate": (Gate, "union members"),
     "Order": (Order, "model x replicate"),
-    "Call": (Call, "model x y error duration paid asked lost attempt partial replicate"),
+    "Call": (Call, "model x y error duration paid asked lost attempt partial gradient replicate"),
     "Estimate": (
         Estimate,
         "probability sampling_variance surrogate_variance failures surrogates below above details "

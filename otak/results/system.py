@@ -44,7 +44,12 @@ class SystemResult(ReliabilityResult):
         return self._by_component(each * np.array(self.getComponentCallsNumbers()))
 
     def getTotalCost(self) -> float:
-        """Return the sum of :meth:`getComponentCosts`."""
+        """Return the sum of :meth:`getComponentCosts`.
+
+        With a coarse model, its calls are added, and the unit is one call unless costs were given.
+        """
+        if self.getCoarseCallsNumber():
+            return super().getTotalCost() * sum(self._record.problem.costs or [1.0])
         return float(sum(self.getComponentCosts()))
 
     def drawComponents(self) -> ot.Graph:

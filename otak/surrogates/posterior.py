@@ -56,6 +56,10 @@ class Posterior(Storable, ABC):
     """The share of its variance that all points have in common. A form that is slightly wrong errs
     to one side everywhere, while the errors that it predicts would average out."""
     has_kinks = False
+    harmless = 0.0
+    """The share of a margin by which it may miss a call, and not be widened at the limit state."""
+    is_held_out = False
+    """Whether `leave_one_out` fits all its parameters without the call, and so flatters none."""
 
     @abstractmethod
     def predict(self, u: Array) -> tuple[Array, Array]:
@@ -144,6 +148,7 @@ class Posterior(Storable, ABC):
         """The size of its errors at `new` calls, in standard deviations before calibration."""
         mean, sd = self.predict(new.u)
         floor = _ROUNDING * np.std(self.values) + np.finfo(float).tiny ** 0.25
+        floor += self.harmless * np.abs(self.warp(new.g))
         return np.abs(self.warp(new.g) - mean) / (np.hypot(sd / self.widening, self.noise) + floor)
 
     # For choosing calls.

@@ -22,7 +22,7 @@ class Wrapper(Posterior):
     def __init__(self, inner: Posterior) -> None:
         self.inner, self.values, self.noise = inner, inner.values, inner.noise
         self.widening, self.common_error = inner.widening, inner.common_error
-        self.noise_law = inner.noise_law
+        self.noise_law, self.harmless = inner.noise_law, inner.harmless
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self.inner.leave_one_out()

@@ -9,6 +9,7 @@ from typing import Any
 import openturns as ot
 
 from otak import _checks
+from otak.evaluation.external.adjoint import AdjointSolver, gradient_readers
 from otak.evaluation.external.commands import commands_of
 from otak.evaluation.external.deck import Deck
 from otak.evaluation.external.readers import PatternReader, readers_of
@@ -49,6 +50,11 @@ class ExternalModel(ot.Function):
         Where the calls' folders are made; by default, in the system's temporary folder.
     keep : {"failed", "all", "none"}
         The calls whose folders stay.
+    gradients : dict, optional
+        For a solver that also writes derivatives: for each name in `outputs`, a function of the
+        folder that returns them in the order of `inputs`, with a row for each input if the name has
+        several values; or a list with one ``(file, pattern)`` for each input. ``gradient(x)`` then
+        reads the run that gave the value.
 
     Examples
     --------
@@ -74,6 +80,7 @@ class ExternalModel(ot.Function):
         timeout: float | None = None,
         folder: _Path | None = None,
         keep: str = "failed",
+        gradients: Mapping[str, Any] | None = None,
     ) -> None:
         names, readers = _names(inputs), readers_of(outputs)
         timeout = None if timeout is None else _checks.positive("timeout", timeout)
@@ -93,11 +100,16 @@ class ExternalModel(ot.Function):
                     f"{deck.sources[reader.file]}: an old result could pass for a new one. Remove "
                     "that file."
                 )
-        solver = Solver(names, commands, deck, readers, timeout, _usable(folder, deck), keep)
-        evaluation = ot.Function(solver).getEvaluation()
+        settings = names, commands, deck, readers, timeout, _usable(folder, deck), keep
+        if gradients is None:
+            solver = Solver(*settings)
+        else:
+            solver = AdjointSolver(gradient_readers(gradients, readers, len(names)), *settings)
+        evaluation = (function := ot.Function(solver)).getEvaluation()
         # This name shows through any composition, and that is where a journal finds the digest.
         evaluation.setName(SOLVER_PREFIX + solver.digest)
-        super().__init__(ot.FunctionImplementation(evaluation))
+        derivatives = () if gradients is None else (function.getGradient(), function.getHessian())
+        super().__init__(ot.FunctionImplementation(evaluation, *derivatives))
 
     def __deepcopy__(self, memo: Any) -> "ExternalModel":
         """OpenTURNS would pass this object to the constructor, in place of a command."""

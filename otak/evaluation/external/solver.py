@@ -71,6 +71,7 @@ class Solver(ot.OpenTURNSPythonFunction):
             self._deck.write(folder, filled)
             self._run(folder, arguments)
             y = self._read(folder)
+            self._read_more(folder, x)
             # A history that was cut short is returned: it may already have passed its limit.
             if has_failed := not np.isfinite(y).all():
                 ot.Log.Warn(f"otak: some outputs of a call have no value.{self._account(folder)}")
@@ -117,6 +118,9 @@ class Solver(ot.OpenTURNSPythonFunction):
                     f"value: {error}"
                 ) from error.__cause__
         return np.concatenate(parts)
+
+    def _read_more(self, folder: Path, x: Any) -> None:
+        """Whatever else is wanted of the call at `x` before its folder goes."""
 
     def _account(self, folder: Path) -> str:
         place = "" if self._keep == "none" else f"\nIts files are kept in {folder}"

@@ -1,12 +1,12 @@
 """Calls that only bound a Gaussian process, by expectation propagation (Minka, 2001)."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from otak._types import Array
 from otak.surrogates.compiled import _compile
-from otak.surrogates.gp.process import Process
 
 _SLACK = 3e-4  # of a point's deviation: a bound is that soft, which keeps its site finite
 _IDLE = 4.0  # a bound this many deviations away does not bind
@@ -91,7 +91,7 @@ def positive(mean: Array, covariance: Array) -> tuple[float, Array, Array]:
     return log_mass if math.isfinite(log_mass) else -math.inf, sd * values, precisions / sd**2
 
 
-def bounded(process: Process, u: Array, limits: Array, signs: Array) -> tuple[Process, float]:
+def bounded(process: Any, u: Array, limits: Array, signs: Array) -> tuple[Any, float]:
     """`process` given ``signs * (G(u) - limits) > 0``, and minus the log probability of that."""
     mean, sd = process.predict(u)
     gaps = signs * (mean - limits)

@@ -26,7 +26,7 @@ SCALE_COST = np.log(50.0)
 SPARE_CALLS = 4
 """Calls over the dimension: with fewer, a form cannot be chosen."""
 MANY_CALLS = 400
-"""With more, a search for a form or for pieces would take minutes, so it is made on some of them."""
+"""With more, a search for a form or for pieces would take minutes, so it is made on some."""
 
 _SOME_CALLS, _SOME_PER_INPUT = 200, 1.5
 _OFFSET_COST = np.log(10.0)  # of its constant, which is free over ten times that size

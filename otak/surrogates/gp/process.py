@@ -45,7 +45,7 @@ def orthonormalise(columns: Array) -> tuple[Array, Array, float]:
     return left[:, keep], right[keep].T / values[keep], float(np.log(values[keep]).sum())
 
 
-def _without_tails(mean: Array, sd: Array) -> Array:
+def without_tails(mean: Array, sd: Array) -> Array:
     """Standard deviations that shrink where the sign is all but sure.
 
     Where another piece is lower, no call can reduce this piece's variance. The tail of its normal
@@ -192,7 +192,7 @@ class GaussianProcess(Posterior):
             # The jitter is only numerical: without it, a called point has no variance left.
             sd[rows] = factor * np.sqrt(self.variance * np.maximum(left - JITTER, 0.0))
             if self.ceiling is not None:
-                sd[rows] = _without_tails(mean[rows], np.minimum(sd[rows], self.ceiling))
+                sd[rows] = without_tails(mean[rows], np.minimum(sd[rows], self.ceiling))
 
         for_blocks(len(u), self._block(), work)
         return mean, sd
@@ -234,6 +234,28 @@ class GaussianProcess(Posterior):
         precision = np.sum(self._whiten**2, axis=0) - np.sum(self._readers[1:] ** 2, axis=0)
         precision = np.maximum(precision, 1e-300)
         return self.values - self.weights / precision, np.sqrt(self.variance / precision)
+
+    def _freedom(self, count: int | None) -> tuple[int, float]:
+        """The degrees of freedom if only `count` rows tell anything, and the variance then."""
+        free = self.trend(self.u[:1]).shape[1] if self._ridge is None else np.sum(self._ridge == 0)
+        own = max((count or len(self.u)) - int(free), 1)
+        return own, self.variance * max(len(self.u) - int(free), 1) / own
+
+    def misfit(self, count: int | None = None) -> float:
+        """Minus the log restricted likelihood, but for a constant. `count` rows tell anything."""
+        freedom, variance = self._freedom(count)
+        volume = (
+            -np.log(np.diagonal(self._whiten)).sum()
+            - np.log(np.linalg.norm(self._mix, axis=0)).sum()
+        )
+        volume -= np.log(np.broadcast_to(self.nugget, len(self.u)).clip(1.0)).sum() / 2
+        if self._ridge is not None:
+            volume -= np.log(self._ridge[self._ridge > 0]).sum()
+        return float(freedom / 2 * np.log(variance + 1e-300) + volume)
+
+    def rescaled(self: "Process", count: int) -> "Process":
+        """With its variance estimated from the `count` rows that tell anything."""
+        return self.restored(self.state() | {"variance": self._freedom(count)[1]})
 
     def residuals(self) -> list[Array | None]:
         return [own if own is None else own[self.bounds :] for own in super().residuals()]

@@ -67,7 +67,7 @@ class Piecewise(Posterior):
     def with_parts(self, parts: Sequence[Posterior]) -> "Piecewise":
         borders = iter(parts[len(self.smooth) :])
         regions = [region and next(borders) for region in self.regions]
-        return Piecewise(parts[: len(self.smooth)], regions, self.sign, self.design, self.labels)
+        return type(self)(parts[: len(self.smooth)], regions, self.sign, self.design, self.labels)
 
     def part_of(self, rows: Array) -> Array:
         return self.labels[rows]

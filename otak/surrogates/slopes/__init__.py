@@ -1,0 +1,1 @@
+"""Surrogates that learn from the gradient of each call as well as its value."""

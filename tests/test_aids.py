@@ -1,0 +1,247 @@
+"""Gradients and coarse models: they save calls, and never change the answer."""
+
+import json
+import pickle
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import openturns as ot
+import pytest
+from helpers import NODES, WEIGHTS, Counted, assert_holds, configure, generator, make_event, solve
+from scipy.stats import norm
+
+import otak
+
+SIZE = 40
+NAMES = [f"u{i + 1}" for i in range(SIZE)]
+NORMAL = np.append(0.0, np.full(SIZE - 1, (SIZE - 1) ** -0.5))
+FORMULA = f"3 - 0.1 * u1^2 - ({' + '.join(NAMES[1:])}) / sqrt({SIZE - 1})"
+TRUTH = np.average(norm.sf(3 - 0.1 * NODES**2), weights=WEIGHTS)
+FEW = {"ChallengesNumber": 4}
+"""With a short search, a run on values alone needs the 43 calls of its design, and many more."""
+
+
+def margin(*u):
+    return 3 - 0.1 * u[0] ** 2 - np.sum(u[1:], axis=0) / np.sqrt(len(u) - 1)
+
+
+def slope(u):
+    return np.append(-0.2 * u[0], np.full(len(u) - 1, -((len(u) - 1) ** -0.5)))
+
+
+def adjoint(change=lambda s: s, size=SIZE):
+    return ot.PythonFunction(
+        size, 1, lambda u: [margin(*u)], gradient=lambda u: change(slope(u))[:, None]
+    )
+
+
+def rough(*u):
+    return 0.9 * margin(*u) + 0.3 + 0.05 * u[1]
+
+
+def with_coarse(model, coarse, size, **settings):
+    algorithm = configure(otak.AdaptiveReliability(make_event(model, size)), **settings)
+    algorithm.setCoarseModel(coarse, 0.02)
+    algorithm.run()
+    return algorithm
+
+
+def test_gradients_take_fewer_calls_than_there_are_inputs(tmp_path):
+    settings = {"UseGradient": True, "Journal": tmp_path / "calls.jsonl", **FEW}
+    result = solve(otak.AdaptiveReliability, make_event(adjoint(), SIZE), **settings)
+    assert_holds(pickle.loads(pickle.dumps(result)), TRUTH)
+    assert result.getCallsNumber() < SIZE
+    lines = map(json.loads, settings["Journal"].read_text().splitlines())
+    call = next(line for line in lines if "y" in line and any(line["x"]))
+    assert call["gradient"] == [slope(call["x"]).tolist()]
+    again = solve(otak.AdaptiveReliability, make_event(adjoint(), SIZE), **settings)
+    assert again.getCallsNumber() == result.getCallsNumber()
+
+
+def test_a_gradient_is_carried_through_the_law_of_the_inputs():
+    correlation = ot.CorrelationMatrix((0.3 + 0.7 * np.eye(20)).tolist())
+    inputs = ot.JointDistribution([ot.LogNormal(0.0, 0.1)] * 20, ot.NormalCopula(correlation))
+    event = make_event(" * ".join(NAMES[:20]), inputs, ot.Greater(), 30.0)
+    result = solve(otak.AdaptiveReliability, event, UseGradient=True, **FEW)
+    assert_holds(result, norm.sf(np.log(30) / (0.1 * np.sqrt(np.sum(correlation)))))
+    assert "gradient" not in result.getStatusMessage()
+
+
+@pytest.mark.slow
+def test_gradients_tell_two_modes_apart():
+    def modes(u):
+        return [3 - u @ NORMAL, 2 * (3 - u[0])]
+
+    normals = [-NORMAL, -2 * np.eye(SIZE)[0]]
+    model = ot.PythonFunction(
+        SIZE, 1, lambda u: [min(modes(u))], gradient=lambda u: normals[np.argmin(modes(u))][:, None]
+    )
+    result = solve(otak.AdaptiveReliability, make_event(model, SIZE), UseGradient=True)
+    assert_holds(result, 1 - norm.cdf(3) ** 2)
+    assert result.getCallsNumber() < 2 * SIZE  # by values, each mode takes a call an input
+
+
+def broken(_):
+    raise RuntimeError("the adjoint has diverged")
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda s: s * [1, 1, -1, 1], "dropped. Its largest error is on X2, where it is -1"),
+        (lambda s: 1000 * s, "disagrees with its values"),
+        (lambda s: s * [0, 1, 1, 1], "disagrees with its values"),
+        (broken, "failed at most calls"),
+    ],
+    ids=["sign", "unit", "missing term", "raises"],
+)
+def test_a_bad_gradient_is_named_and_dropped(change, words):
+    result = solve(otak.AdaptiveReliability, make_event(adjoint(change, 4), 4), UseGradient=True)
+    assert_holds(result, TRUTH)
+    assert words in result.getStatusMessage() and not len(result.getFailedInputSample())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["asked", "given", "processes"])
+def test_gradients_come_by_every_way(way):
+    model = ot.SymbolicFunction(NAMES, [FORMULA])
+    algorithm = configure(
+        otak.AdaptiveReliability(make_event(model, SIZE)), UseGradient=True, **FEW
+    )
+    if way == "given":
+        x = generator().standard_normal((8, SIZE))
+        algorithm.setInitialDesign(x, model(x), [slope(u) for u in x])
+        algorithm.run()
+    while way == "asked" and len(x := algorithm.ask()):
+        algorithm.tell(x, model(x), gradient=[model.gradient(u) for u in x])
+    if way == "processes":
+        with ProcessPoolExecutor(2) as executor:
+            configure(algorithm, Executor=executor, BlockSize=2).run()
+    assert_holds(algorithm.getResult(), TRUTH)
+    assert algorithm.getResult().getCallsNumber() < SIZE
+
+
+def test_an_external_model_reads_its_gradient_from_the_same_run(tmp_path):
+    script = "a, b = {{ a }}, {{ b }}; print('y', a * b, 'da', b, 'db', a)"
+    model = otak.ExternalModel(
+        [sys.executable, "-c", script],
+        inputs=["a", "b"],
+        outputs={"y": (None, r"y (\S+)")},
+        gradients={"y": [(None, r"da (\S+)"), (None, r"db (\S+)")]},
+        folder=tmp_path,
+        keep="all",
+    )
+    model = pickle.loads(pickle.dumps(model))
+    assert model([2.0, 3.0])[0] == 6 and np.ravel(model.gradient([2.0, 3.0])).tolist() == [3, 2]
+    assert len(list(tmp_path.iterdir())) == 1
+    assert np.ravel(model.gradient([5.0, 7.0])).tolist() == [7, 5]
+
+
+def test_a_coarse_model_saves_calls_and_is_resumed(tmp_path):
+    fine, coarse = Counted(margin, 20), Counted(rough, 20)
+    settings = {"Journal": tmp_path / "calls.jsonl", **FEW}
+    result = with_coarse(fine.function, coarse.function, 20, **settings).getResult()
+    assert_holds(pickle.loads(pickle.dumps(result)), TRUTH)
+    counts = len(fine.points), len(coarse.points)
+    assert (result.getCallsNumber(), result.getCoarseCallsNumber()) == counts
+    assert result.getTotalCost() == pytest.approx(counts[0] + 0.02 * counts[1]) and counts[0] < 35
+    with_coarse(fine.function, coarse.function, 20, **settings)
+    assert (len(fine.points), len(coarse.points)) == counts
+
+
+@pytest.mark.parametrize(
+    ("coarse", "words"),
+    [(lambda *u: 1 + 0 * u[0], "do not follow"), (lambda *u: np.nan * u[0], "first calls failed")],
+)
+def test_a_useless_coarse_model_is_dropped(coarse, words):
+    result = with_coarse(Counted(margin, 3).function, Counted(coarse, 3).function, 3).getResult()
+    assert_holds(result, TRUTH)
+    assert words in result.getStatusMessage() and result.getCoarseCallsNumber() <= 5
+
+
+@pytest.mark.slow
+def test_a_coarse_model_may_lack_a_mode_and_fail_in_places():
+    coarse = Counted(lambda a, b: np.where(a < -2, np.nan, 3.2 - a + 0.05 * b)).function
+    fine = Counted(lambda a, b: np.minimum(3 - a, 5 * (3 + b))).function
+    assert_holds(with_coarse(fine, coarse, 2).getResult(), 1 - norm.cdf(3) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("aid", ["gradient", "coarse"])
+@pytest.mark.parametrize("question", ["quantile", "curve", "design", "system"])
+def test_every_question_takes_them(question, aid):
+    def function(shift):
+        formulas = [f"t - (a + b) / sqrt(2) + {shift}", f"t + (a - b) / sqrt(2) + {shift}"]
+        return ot.SymbolicFunction(["t", "a", "b"], formulas[: 1 + (question == "system")])
+
+    def inputs_at(design):
+        return ot.JointDistribution([ot.Dirac(design[0]), ot.Normal(), ot.Normal()])
+
+    model, inputs = function(0), ot.RandomVector(inputs_at([3.0]))
+    outputs = [
+        ot.CompositeRandomVector(model.getMarginal(i), inputs)
+        for i in range(model.getOutputDimension())
+    ]
+    events = [ot.ThresholdEvent(output, ot.Less(), 0.0) for output in outputs]
+    if question == "quantile":
+        algorithm = otak.AdaptiveQuantile(outputs[0], norm.sf(3))
+    elif question == "curve":
+        algorithm = otak.AdaptiveFragility(events[0], "t", ot.Interval(2.0, 4.0))
+        algorithm.setTargetProbability(norm.sf(3))
+    elif question == "design":
+        problem = ot.OptimizationProblem(ot.SymbolicFunction(["t"], ["t"]))
+        problem.setBounds(ot.Interval(2.0, 5.0))
+        (algorithm := otak.AdaptiveDesign(problem, inputs_at)).addConstraint(events[0], norm.sf(3))
+    else:
+        algorithm = configure(otak.AdaptiveReliability(ot.UnionEvent(events)), SharedModel=model)
+    if aid == "gradient":
+        algorithm.setUseGradient(True)
+    else:
+        algorithm.setCoarseModel(function("0.3 + 0.05 * a"), 0.02)
+    algorithm.run()
+    result = algorithm.getResult()
+    index = {
+        "quantile": lambda: 3 - result.getQuantile(),
+        "curve": lambda: result.computeParameterAt(norm.sf(3))[0],
+        "design": lambda: result.getOptimalValue(),
+        "system": lambda: norm.isf(result.getProbabilityEstimate() / 2),
+    }[question]()
+    # 0.03 is a tenth of the probability, or four of its standard deviations.
+    assert result.getHasConverged() and index == pytest.approx(3, abs=0.03)
+    assert "dropped" not in result.getStatusMessage()
+    assert bool(result.getCoarseCallsNumber()) == (aid == "coarse")
+
+
+PLANE = ot.SymbolicFunction(["a", "b"], ["3 - a"])
+
+
+@pytest.mark.parametrize(
+    ("event", "settings", "words"),
+    [
+        (lambda f: make_event(f), {}, "finite difference"),
+        (lambda f: otak.WorstCaseEvent(f, ot.Normal(2), upper=9.0), {}, "WorstCaseEvent"),
+        (lambda f: make_event(f), {"StochasticModel": True}, "setStochasticModel"),
+        (lambda f: make_event(f, ot.JointDistribution([ot.Poisson(2.0)] * 2)), {}, "discrete"),
+    ],
+)
+def test_a_gradient_is_refused_before_any_call(event, settings, words):
+    model = Counted(lambda a, b: 3 - a)
+    with pytest.raises(ValueError, match=words):
+        solve(otak.AdaptiveReliability, event(model.function), UseGradient=True, **settings)
+    assert not model.points
+
+
+@pytest.mark.parametrize(
+    ("method", "coarse", "cost", "words"),
+    [
+        (otak.AKMCS, PLANE, 0.1, "setCoarseModel"),
+        (otak.AdaptiveReliability, PLANE, 1.5, "cost"),
+        (otak.AdaptiveReliability, ot.SymbolicFunction(["a"], ["a"]), 0.1, "2 inputs"),
+        (otak.AdaptiveReliability, ot.SymbolicFunction(["a", "b"], ["a", "b"]), 0.1, "output"),
+    ],
+)
+def test_a_coarse_model_is_refused(method, coarse, cost, words):
+    with pytest.raises(ValueError, match=words):
+        (algorithm := method(make_event(PLANE))).setCoarseModel(coarse, cost)
+        algorithm.run()
