@@ -103,15 +103,15 @@ def test_a_bad_gradient_is_named_and_dropped(change, words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["asked", "given", "processes"])
+@pytest.mark.parametrize("way", ["asked", "given", "given without", "processes"])
 def test_gradients_come_by_every_way(way):
     model = ot.SymbolicFunction(NAMES, [FORMULA])
     algorithm = configure(
         otak.AdaptiveReliability(make_event(model, SIZE)), UseGradient=True, **FEW
     )
-    if way == "given":
+    if way.startswith("given"):
         x = generator().standard_normal((8, SIZE))
-        algorithm.setInitialDesign(x, model(x), [slope(u) for u in x])
+        algorithm.setInitialDesign(x, model(x), [slope(u) for u in x] if way == "given" else None)
         algorithm.run()
     while way == "asked" and len(x := algorithm.ask()):
         algorithm.tell(x, model(x), gradient=[model.gradient(u) for u in x])

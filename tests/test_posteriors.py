@@ -17,6 +17,15 @@ from otak.surrogates.posterior import Posterior
 from otak.surrogates.wrappers import Calibrated, Mapped
 
 DEFAULT, SHORT = otak.AdaptiveReliability, {"MaximumCallsNumber": 40}
+SLOPED = {"UseGradient": True, **SHORT}
+
+
+class WithCoarse(DEFAULT):
+    def __init__(self, event):
+        super().__init__(event)
+        self.setCoarseModel(ot.SymbolicFunction(["a", "b", "c"], ["3.2 - a + 0.3 * sin(b)"]), 0.02)
+
+
 OUTPUTS = ot.SymbolicFunction(["a", "b", "c"], ["a + 0.1 * b^2", "exp(0.4 * b)", "sin(c) - a"])
 SWEPT = otak.AdaptiveFragility, make_event("u3 - u1 + 0.3 * sin(u2)", 3), 2, ot.Interval(2.0, 3.0)
 RUNS = {
@@ -25,6 +34,9 @@ RUNS = {
     "Region": (DEFAULT, make_event("3.6 - u1 - 6 * (u2 > 2.8)", 3), {}),
     "RationalProcess": (DEFAULT, make_event("9 - (2 + 0.3 * u2) / max(1 - u1 / 4, 0.005)", 3), {}),
     "WorstCase": (DEFAULT, otak.WorstCaseEvent(OUTPUTS, ot.Normal(3), upper=3.5), SHORT),
+    "SlopedProcess": (DEFAULT, make_event("3 - u1 + 0.3 * sin(u2) + 0.1 * u3^2", 3), SLOPED),
+    "SlopedPieces": (DEFAULT, make_event("min(3 - u1 + 0.1 * u3^2, 5 * (3 - u2))", 3), SLOPED),
+    "Linked": (WithCoarse, make_event("3 - u1 + 0.3 * sin(u2) + 0.05 * u3^2", 3), SHORT),
     "GaussianProcess": (otak.AKMCS, make_event("2 - u1 + sin(u2)", 3), SHORT),
     "FeatureProcess": (
         otak.AKSYS,

@@ -124,7 +124,8 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
             )
         problem = self._read([*events_of(self._problem)[: len(self._targets)], event])
         study = self._loop.study
-        if study.seed or study.ledger.everything() or self.getCosts() is not None:
+        is_used = study.seed or study.ledger.everything() or self._loop.evaluator.journal
+        if is_used or self.getCosts() is not None:
             raise RuntimeError(
                 "The constraints cannot change once there are calls or costs. Build a new "
                 "algorithm, and give it the same journal or the calls, with setInitialDesign."

@@ -1,5 +1,8 @@
 """What a solver offers besides its values: whether it is in use, and what to say of it."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
+
 import numpy as np
 
 from otak._geometry import remoteness, slopes
@@ -8,10 +11,77 @@ from otak.evaluation.dataset import Dataset
 from otak.evaluation.gradients import TEST_STEP, close_pairs
 from otak.inference.request import Request
 from otak.inference.study import Study
-from otak.surrogates.posterior import Posterior
+from otak.problem.features import Map
+from otak.surrogates.contest import Contest
+from otak.surrogates.linked import LinkLearner
+from otak.surrogates.posterior import Learner, Posterior
+from otak.surrogates.slopes.fit import SlopeLearner
 
 _STEP, _COMPARED = 0.2, 12  # for the slope of a surrogate; the calls nearest the limit state
 _ONE_INPUT = 0.6  # of the squared error: with so much on one input, that input is named
+
+
+class Aids:
+    """The learners that have a gradient or a coarse model, each in a `Contest` with the usual one.
+
+    `coarse` gives the posterior of a component of the coarse model.
+    """
+
+    def __init__(
+        self, study: Study, features: Sequence[Map], coarse: Callable[[int], Posterior]
+    ) -> None:
+        self._study, self._features, self._coarse = study, features, coarse
+        self._contests: dict[int, Contest] = {}
+        self._links: dict[int, LinkLearner] = {}
+
+    def beside(
+        self, plain: Learner[Posterior], component: int, is_noisy: bool
+    ) -> Learner[Posterior]:
+        """`plain` alone, if this component has no aid or has shown noise."""
+        study = self._study
+        helped: Learner[Posterior] | None = None
+        self._contests.pop(component, None)
+        if study.data(component).slopes is not None:
+            helped = SlopeLearner(self._features)
+        elif study.coarse and study.coarse.is_useful:
+            helped = self._links[component] = LinkLearner(partial(self._coarse, component))
+        if helped is None or is_noisy:
+            return plain
+        self._contests[component] = Contest(helped, plain)
+        return self._contests[component]
+
+    def _is_used(self, component: int) -> bool:
+        return component in self._contests and self._contests[component].is_helped
+
+    def note(self, posteriors: Sequence[Posterior]) -> None:
+        """Tell the user of each aid that the `posteriors` do not rest on."""
+        study, unused = self._study, [c for c in range(len(posteriors)) if not self._is_used(c)]
+        if study.uses_gradient:
+            words = " ".join(_gradient_note(study, c, posteriors[c]) for c in unused)
+        elif self._links:
+            names = ", ".join(study.problem.components[c].name for c in unused)
+            words = names and (
+                f"The coarse model misleads on {names}, where the model's own calls alone gave a "
+                "better surrogate."
+            )
+        else:
+            return
+        study.notes.pop("aids", None)
+        study.notes.update({"aids": words} if words else {})
+
+    def call_coarse(self, widenings: Sequence[float]) -> bool:
+        """Where that pays, given the factor that calibration puts on each component's link."""
+        coarse, made = self._study.coarse, 0
+        for component, link in self._links.items():
+            uncertain, link.uncertain = link.uncertain, None
+            if not (coarse and coarse.is_affordable() and self._is_used(component)):
+                continue
+            if link.last and uncertain and len(u := uncertain[0]):
+                own, linked = link.last.covariances(u)
+                linked = linked * widenings[component] ** 2
+                weights = uncertain[1] / np.sqrt(own.diagonal() + linked.diagonal() + 1e-300)
+                made += coarse.call(Request(coarse.worthwhile(u, weights, (own, linked)), 0))
+        return bool(made)
 
 
 def gradient_tests(study: Study, rounds: int, beta: float = np.inf) -> Request:
@@ -37,15 +107,11 @@ def gradient_tests(study: Study, rounds: int, beta: float = np.inf) -> Request:
     return request
 
 
-def gradient_note(study: Study, component: int, posterior: Posterior, is_used: bool) -> str:
-    """Why the gradient of a component is not used; empty if it is."""
+def _gradient_note(study: Study, component: int, posterior: Posterior) -> str:
+    """Why the gradient of a component is not used."""
     name, seen = study.problem.components[component].name, study.observations(component)
     if (data := study.data(component)).slopes is not None:
-        return (
-            ""
-            if is_used
-            else f"The values of {name} alone gave a better surrogate than its gradient did."
-        )
+        return f"The values of {name} alone gave a better surrogate than its gradient did."
     if (given := seen.slopes(study.problem.components[component])) is None:
         return f"The gradient of {name} failed at most calls, so only its values are used."
     return (

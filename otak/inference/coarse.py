@@ -50,7 +50,7 @@ class Coarse:
         self.study = study = Study(problem, Ledger(), settings)
         study.seed, study.rng = [*fine.seed, 6], np.random.default_rng([*fine.seed, 6])
         study.calls_left = lambda: max(_MOST_CALLS - len(study.ledger.calls), 0)
-        self.is_useful = True
+        study.sizes, self.is_useful = fine.sizes, True
 
     def call(self, request: Request) -> int:
         """Returns how many of its points were new."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from otak._types import Array
-from otak.inference.aids import gradient_note, gradient_tests
+from otak.inference.aids import Aids, gradient_tests
 from otak.inference.calibration import CalibratedLearner, reliability_index
 from otak.inference.drift import STEPS_KEPT
 from otak.inference.pairs import MOST_PAIRS, Pairs
@@ -17,18 +17,14 @@ from otak.inference.system import SystemPosterior
 from otak.inference.view import View
 from otak.problem.features import feature_maps
 from otak.problem.levels import discrete_inputs
-from otak.surrogates.contest import Contest
 from otak.surrogates.gp.few_calls import FewCallsLearner
 from otak.surrogates.kriging import KrigingLearner
-from otak.surrogates.linked import LinkLearner
 from otak.surrogates.outputs.grouping import Grouping
 from otak.surrogates.posterior import Learner, Posterior
 from otak.surrogates.selection import KindSelection
-from otak.surrogates.slopes.fit import SlopeLearner
 
 _LEAST_REPLICATES, _REPLICATED = 2, 0.1  # the second is a share of the calls
 _CLEAR_NOISE = 0.3  # of the surrogate's errors at the calls: from there on, it tells noise apart
-_MISLEADS = "The coarse model misleads on {}: the model's own calls alone gave a better surrogate."
 
 
 def plain_learner(
@@ -53,10 +49,10 @@ class SystemLearner:
         self._study = study
         self._features = feature_maps(study.problem.space, logs=True)
         is_noisy, count = study.settings.is_stochastic, len(study.problem.components)
-        self._contests: dict[int, Contest] = {}
         self._coarse = (
             SystemLearner(study.coarse.study) if study.coarse and study.is_aided else None
         )
+        self._aids = Aids(study, self._features, self._coarse_posterior)
         self._probability = 0.5
         self._each = [self._learner(component, is_noisy) for component in range(count)]
         self._pairs: dict[int, Pairs] = {}
@@ -72,21 +68,14 @@ class SystemLearner:
             own = Grouping(envelope, features, study.dimension, study.rng, is_noisy)
         else:
             own = KindSelection(study.dimension, self._features, study.rng, space, is_noisy)
-        self._contests.pop(component, None)
-        if not is_noisy and (helped := self._helped(component)):
-            own = self._contests[component] = Contest(helped, own)
-        return CalibratedLearner(study, own, component, is_noisy)
-
-    def _helped(self, component: int) -> Learner[Posterior] | None:
-        """The learner that also has the gradients, or the coarse model."""
-        if self._study.data(component).slopes is not None:
-            return SlopeLearner(self._features)
-        if (coarse := self._coarse) is None:
-            return None
-        view = replace(View.of(coarse._study), threshold_moves=True)
-        return LinkLearner(
-            lambda thorough: coarse.update(view, self._probability).surrogates[component]
+        return CalibratedLearner(
+            study, self._aids.beside(own, component, is_noisy), component, is_noisy
         )
+
+    def _coarse_posterior(self, component: int) -> Posterior:
+        assert self._coarse is not None
+        view = replace(View.of(self._coarse._study), threshold_moves=True)
+        return self._coarse.update(view, self._probability).surrogates[component]
 
     def update(
         self, view: View, probability: float, thorough: bool = False, withheld: Sequence[int] = ()
@@ -98,8 +87,6 @@ class SystemLearner:
         for component, learner in enumerate(self._each):
             data = view.data(component)
             data = data[: max(len(data) - withheld.count(data.component.model), 2)]
-            if component in self._contests and not self._coarse and data.slopes is None:
-                self._each[component] = learner = self._learner(component, learner.is_noisy)
             posterior = learner.update(data, probability, thorough)
             if not (learner.is_noisy or self._study.settings["Surrogate"]):
                 pairs = Pairs.of(posterior, data, reliability_index(probability))
@@ -113,49 +100,20 @@ class SystemLearner:
         for posterior, read in zip(posteriors, view.problem.components, strict=True):
             if advice := posterior.advice(read):
                 self._study.notes["shape"] = advice
-        self._note_aids(posteriors)
+        self._aids.note(posteriors)
         return SystemPosterior(view.problem, posteriors)
-
-    def _note_aids(self, posteriors: Sequence[Posterior]) -> None:
-        study, contests = self._study, self._contests
-        used = [c in contests and contests[c].is_helped for c in range(len(posteriors))]
-        if study.uses_gradient:
-            notes = (gradient_note(study, c, own, used[c]) for c, own in enumerate(posteriors))
-            words, subject = " ".join(filter(None, notes)), "gradient"
-        elif self._coarse:
-            names = [
-                c.name for c, own in zip(study.problem.components, used, strict=True) if not own
-            ]
-            words, subject = _MISLEADS.format(", ".join(names)) * bool(names), "coarse"
-        else:
-            return
-        study.notes.pop(subject, None)
-        study.notes.update({subject: words} if words else {})
 
     def call_coarse(self) -> bool:
         """Call the coarse model, if that removes more error for its cost. Says whether it did."""
-        if not (self._coarse and (coarse := self._study.coarse) and coarse.is_affordable()):
-            return False
-        made = 0
-        for component, contest in self._contests.items():
-            link = contest.helped
-            if contest.is_helped and isinstance(link, LinkLearner) and link.last and link.uncertain:
-                (u, weights), link.uncertain = link.uncertain, None
-                if len(u):
-                    own, linked = link.last.covariances(u)
-                    linked = linked * self._each[component].widening ** 2
-                    weights = weights / np.sqrt(own.diagonal() + linked.diagonal() + 1e-300)
-                    made += coarse.call(Request(coarse.worthwhile(u, weights, (own, linked)), 0))
+        made = self._aids.call_coarse([learner.widening for learner in self._each])
         for learner in self._each if made else ():
             learner.forget()
-        return bool(made)
+        return made
 
     def close_pairs(self) -> Request:
         """For each model, a call just beside an earlier one, while its errors may be noise."""
         study, request, models = self._study, Request(), set[int]()
-        if study.uses_gradient and (
-            tests := gradient_tests(study, 2, reliability_index(self._probability))
-        ):
+        if tests := gradient_tests(study, 2, reliability_index(self._probability)):
             return tests
         free = study.movable()
         free[[own.axis for own in discrete_inputs(study.problem.space)]] = False

@@ -63,7 +63,8 @@ class Study:
         """Sentences for the status message, each under its subject."""
         self._standard: dict[bytes, Array] = {}
         self._physical: dict[bytes, Array] = {}
-        self._sizes: dict[tuple[int, float], float] = {}
+        self.sizes: dict[tuple[int, float], float] = {}
+        """The fixed sizes of a design, by their axis and their place on it: see `hold`."""
         self._observations = [
             Observations(problem, model, self.standard, lambda y: self.focus(y))
             for model in range(len(problem.models))
@@ -158,7 +159,7 @@ class Study:
         space = self.problem.space
         for point, u in zip(x, space.to_standard(x), strict=True) if self.problem.held else ():
             for axis in self.problem.held or ():
-                self._sizes[axis, round(u[axis], _SAME_SIZE)] = point[space.random[axis]]
+                self.sizes[axis, round(u[axis], _SAME_SIZE)] = point[space.random[axis]]
 
     def movable(self) -> Array:
         """The axes along which a call may be moved a little: the others are fixed sizes."""
@@ -181,7 +182,7 @@ class Study:
         for axis in self.problem.held or ():
             column = self.problem.space.random[axis]
             pairs = zip(u[:, axis], x[:, column], strict=True)
-            x[:, column] = [self._sizes.get((axis, round(z, _SAME_SIZE)), own) for z, own in pairs]
+            x[:, column] = [self.sizes.get((axis, round(z, _SAME_SIZE)), own) for z, own in pairs]
         for i in range(len(u) if self._physical else 0):
             x[i] = self._physical.get(u[i].tobytes(), x[i])
         return x

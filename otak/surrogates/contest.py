@@ -49,6 +49,9 @@ class Contest(Learner[Posterior]):
         self._tried_at = 0
 
     def update(self, data: Dataset, beta: float = np.inf, thorough: bool = False) -> Posterior:
+        if not self.helped.suits(data, beta):
+            self.is_helped, self._tried_at = False, 0
+            return self._plain.update(data, beta, thorough)
         is_due = thorough or len(data) >= _GROWTH * self._tried_at
         if not (self.is_helped or is_due):
             return self._plain.update(data, beta, thorough)

@@ -84,9 +84,9 @@ def margin(posterior: Posterior, u: Array) -> Array:
 
 
 class LinkLearner(Learner[Posterior]):
-    """`coarse` gives the posterior of the coarse margin, and whether to fit it thoroughly."""
+    """`coarse` gives the posterior of the coarse margin."""
 
-    def __init__(self, coarse: Callable[[bool], Posterior]) -> None:
+    def __init__(self, coarse: Callable[[], Posterior]) -> None:
         self._coarse = coarse
         self.last: Linked | None = None
         self.uncertain: tuple[Array, Array] | None = None
@@ -96,7 +96,7 @@ class LinkLearner(Learner[Posterior]):
         self.uncertain = u, weights
 
     def update(self, data: Dataset, beta: float = np.inf, thorough: bool = False) -> Posterior:
-        coarse, (u, g), dimension = self._coarse(thorough), (data.u, data.g), data.u.shape[1]
+        coarse, (u, g), dimension = self._coarse(), (data.u, data.g), data.u.shape[1]
         near = remoteness(u, beta) <= 1
         near |= near.sum() < 3
         values = margin(coarse, u)

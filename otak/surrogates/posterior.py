@@ -226,6 +226,10 @@ class Learner(ABC, Generic[Fitted]):
         matter. A `thorough` fit comes before a stop, and must not rely on an old search.
         """
 
+    def suits(self, data: Dataset, beta: float) -> bool:
+        """Whether `data` has all that it needs."""
+        return True
+
     def attend(self, u: Array, weights: Array) -> None:
         """Hear how much probability is uncertain at the points `u`, to spend more effort there."""
 

@@ -49,7 +49,8 @@ class _Smooth:
         self._turn = 0
 
     def __call__(self, data: Dataset, beta: float, thorough: bool) -> SlopedProcess:
-        if not (thorough or not 1 <= len(data) / max(self._searched_at, 0.5) < _SEARCH_GROWTH):
+        is_recent = 1 <= len(data) / max(self._searched_at, 0.5) < _SEARCH_GROWTH
+        if is_recent and not thorough and self._slopes.usable(self._form[0], data, beta).any():
             self._turn += 1
             return self._tuned(self._rows(data, beta, self._form), self._shape, self._turn)
         self._searched_at, start, found = len(data), self._shape, []
@@ -74,7 +75,7 @@ class _Smooth:
         near |= not near.any()
         for index in range(len(self._features)):
             slopes = self._slopes.by(index, data)
-            if not (rows := near & np.isfinite(slopes).all(axis=1)).any():
+            if not (rows := self._slopes.usable(index, data, beta)).any():
                 continue
             for kind in WARPS if rows.sum() > 2 else WARPS[:1]:
                 for gap in _GAPS if kind != "none" else _GAPS[:1]:
@@ -111,6 +112,10 @@ class _Slopes:
     def __init__(self, features: Sequence[Features | None]) -> None:
         self._features, self._known = features, dict[tuple[int, bytes], Array]()
 
+    def usable(self, index: int, data: Dataset, beta: float) -> Array:
+        """Which calls have a gradient by these coordinates, and are not remote."""
+        return np.isfinite(self.by(index, data)).all(axis=1) & (remoteness(data.u, beta) <= 1)
+
     def by(self, index: int, data: Dataset) -> Array:
         assert data.slopes is not None
         if (features := self._features[index]) is None:
@@ -132,10 +137,15 @@ class SlopeLearner(Learner[Posterior]):
         self._features, self._slopes = features, _Slopes(features)
         self._whole, self._pieces = _Smooth(features, self._slopes), dict[bytes, _Smooth]()
 
+    def suits(self, data: Dataset, beta: float) -> bool:
+        """Calls from an earlier run may have no gradient."""
+        return data.slopes is not None and bool(self._slopes.usable(0, data, beta).any())
+
     def update(self, data: Dataset, beta: float = np.inf, thorough: bool = False) -> Posterior:
         whole = self._whole(data, beta, thorough)
         found: list[tuple[float, Posterior]] = [(misfit(whole, data, beta), whole)]
-        for labels in () if is_good(whole, data, beta) else _groups(data, beta):
+        rows = np.flatnonzero(self._slopes.usable(0, data, beta))
+        for labels in () if is_good(whole, data, beta) else _groups(data, rows):
             found.append(self._in_pieces(data, labels, whole, beta))
         return min(found, key=lambda pair: pair[0])[1]
 
@@ -173,11 +183,11 @@ class SlopeLearner(Learner[Posterior]):
         return cost + price + _PIECE_COST * (len(pieces) - 1), result
 
 
-def _groups(data: Dataset, beta: float) -> Iterator[Array]:
-    """Labels for the one or two clearest ways to sort the calls by their gradients."""
+def _groups(data: Dataset, rows: Array) -> Iterator[Array]:
+    """Labels for the one or two clearest ways to sort the calls by the gradients of `rows`."""
     assert data.slopes is not None
     is_known = np.isfinite(data.slopes).all(axis=1)
-    if len(rows := np.flatnonzero(is_known & (remoteness(data.u, beta) <= 1))) < 3:
+    if len(rows) < 3:
         return
     sizes = np.linalg.norm(slopes := data.slopes[rows], axis=1) + 1e-300
     first, second = np.triu_indices(len(rows), 1)
@@ -188,5 +198,6 @@ def _groups(data: Dataset, beta: float) -> Iterator[Array]:
         own = fcluster(tree, cut + 2, "maxclust") - 1
         by_slope = cdist(np.nan_to_num(data.slopes), slopes).argmin(axis=1)
         labels = own[np.where(is_known, by_slope, cdist(data.u, data.u[rows]).argmin(axis=1))]
+        labels[rows] = own
         if own.max() > 0:
             yield labels
