@@ -29,9 +29,10 @@ from otak.questions.question import Question, converge
 # leaves to save the second, a share of the cost: a flat optimum would wander for ever.
 _ANCHORED, _WORTH_A_MOVE = 0.02, 0.3 * SAVING
 _REACH = 0.1  # of a range of 4: calls that near count for the checks too
-_HINTS = 150
+_HINTS = 150  # failing points of an estimate, which keep its modes in the next tail
 _STRIDE = 60  # a step takes one more learning call for every so many made
-_POLISHES, _MOST_ROUNDS = 3, 3
+_POLISHES = 3  # last corrections of the sizes; one is usually enough
+_MOST_ROUNDS = 3  # of the whole search, while a large sample still finds a target missed
 _ON_AIM = 0.5  # of the reserve that a design keeps under its targets
 
 Finals = list[tuple[Estimate, Stop]]
@@ -47,10 +48,8 @@ class Optimum(Question):
         self.shared = SharedFit(study, min(targets))
         super().__init__(view := View.of(study), self.shared.learner, Checks(view))
         self._inputs, self._designs = inputs, inputs.designs
-        self._search, hopeful = (
-            Search(inputs, targets, study.settings.target, study.rng) for _ in "ab"
-        )
-        self._rivals = Rivals(study, inputs, hopeful)
+        settings = inputs, targets, study.settings.target, study.rng
+        self._search, self._rivals = Search(*settings), Rivals(study, inputs, Search(*settings))
         self._anchor = self._designs.candidates[0]
         self._asked: dict[bytes, Array] = {}
         first = inputs.at(self._anchor)
@@ -60,7 +59,6 @@ class Optimum(Question):
         self._answers: dict[Constraint, Answer] = {}
         self._rival_calls = Request()
         self._is_anchored = self._goes_on = False
-        self._searched_thoroughly = -1
 
     def steps(self) -> Steps:
         for _ in range(_MOST_ROUNDS):

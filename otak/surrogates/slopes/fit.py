@@ -18,7 +18,7 @@ from otak.surrogates.pieces.fit import REACH
 from otak.surrogates.pieces.partition import MOST_PIECES
 from otak.surrogates.pieces.piecewise import Piecewise
 from otak.surrogates.posterior import Learner, Posterior
-from otak.surrogates.slopes.process import Rows, Shape, SlopedProcess, neighbours
+from otak.surrogates.slopes.process import CHANGES, Rows, Shape, SlopedProcess
 
 _GAPS = (0.03, 0.1, 0.2, 0.35, 0.6, 1.0, 1.7, 3.0, 6.0, 15.0)  # knees, in ranges of the margins
 _STEP = 5e-3  # wider than the cells of the tables that features are read from
@@ -52,10 +52,11 @@ class _Smooth:
         is_recent = 1 <= len(data) / max(self._searched_at, 0.5) < _SEARCH_GROWTH
         if is_recent and not thorough and self._slopes.usable(self._form[0], data, beta).any():
             self._turn += 1
-            return self._tuned(self._rows(data, beta, self._form), self._shape, self._turn)
+            kind = ("length", "noise")[self._turn % 2]
+            return self._tuned(self._rows(data, beta, self._form), self._shape, [kind])
         self._searched_at, start, found = len(data), self._shape, []
         for form in dict.fromkeys(self._forms(data, beta)):
-            fitted = self._tuned(self._rows(data, beta, form), start, None)
+            fitted = self._tuned(self._rows(data, beta, form), start, [*CHANGES, "length"])
             found.append((misfit(fitted, data, beta), form, self._shape, fitted))
         _, self._form, self._shape, best = min(found, key=lambda entry: entry[0])
         return best
@@ -86,16 +87,15 @@ class _Smooth:
         for form in (plain, min(bends, key=bends.__getitem__)):
             yield from ((*form, is_bent) for is_bent in (True, False)[int(near.sum() < 3) :])
 
-    def _tuned(self, rows: Rows, shape: Shape, turn: int | None) -> SlopedProcess:
-        """Between two searches, the kinds of change take turns."""
+    def _tuned(self, rows: Rows, shape: Shape, kinds: Sequence[str]) -> SlopedProcess:
+        """After each of these `kinds` of change, for as long as it raises the likelihood."""
         best = rows.fitted(shape)
-        kinds = range(len(neighbours(shape))) if turn is None else [(0, 2)[turn % 2]]
-        for kind in [*kinds, 0][: None if turn is None else 1] if len(rows.told) > 2 else ():
-            for way in range(len(neighbours(shape)[kind])):
-                start = shape
-                for _ in range(_MOST_MOVES if len(neighbours(shape)[kind]) > 1 else 1):
+        for kind in kinds if len(rows.told) > 2 else ():
+            start = shape
+            for change in CHANGES[kind]:
+                for _ in range(_MOST_MOVES if len(CHANGES[kind]) > 1 else 1):
                     checkpoint()
-                    if (other := neighbours(shape)[kind][way]) == shape:
+                    if (other := change(shape)) == shape:
                         break
                     if not (fitted := rows.fitted(other)).cost < best.cost:
                         break

@@ -9,6 +9,8 @@ gives its derivatives along the first few axes; the others are only observed on 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +29,10 @@ _JITTER, _IGNORED = 1e-11, 1e6  # variances over the prior one; the second is of
 _LEAST_SCATTER = 1e-9  # of the first axis's: a gradient that never varies along one still may
 _MEAN_ERROR = 0.05  # of an axis's scatter: the mean gradient is not quite that at the mean point
 _MOST_SHARED, _TURNS, _STEADY = 6, 6, 0.3  # see `own_bends`; the last is a ridge, in calls
-_FOLDS = 4
+_FOLDS = 4  # each fit then keeps three calls in four
+# Of a `Shape`. The rougher kernel needs longer scales to fit the same calls.
+_LENGTHS, _LENGTH_STEP, _ROUGH_STRETCH = (-1.0, 5.5), 0.4, 0.8
+_NOISES, _NOISE_STEP, _POWERS = (-24.0, -2.0), 3.0, (0.25, 0.5)
 _FEW_CALLS, _USUAL_BEND = 3, 0.05  # with fewer, the slope is taken to turn so much in a unit step
 
 
@@ -111,10 +116,29 @@ class Shape:
     scatter to the minus `power`: a quarter suits a quadric, and a half a function of a few sums."""
 
     length: float = 2.0
-    power: float = 0.25
+    power: float = _POWERS[0]
     is_rough: bool = False
     noise: float = -20.0
     """The logarithm of the variance of a derivative's error, over its prior one."""
+
+
+def _moved(name: str, step: float, ends: tuple[float, float], shape: Shape) -> Shape:
+    changed: Any = {name: float(np.clip(getattr(shape, name) + step, *ends))}
+    return replace(shape, **changed)
+
+
+def _other_kernel(shape: Shape) -> Shape:
+    stretch = -_ROUGH_STRETCH if shape.is_rough else _ROUGH_STRETCH
+    return replace(shape, is_rough=not shape.is_rough, length=shape.length + stretch)
+
+
+CHANGES: dict[str, list[Callable[[Shape], Shape]]] = {
+    "length": [partial(_moved, "length", way * _LENGTH_STEP, _LENGTHS) for way in (1, -1)],
+    "power": [lambda shape: replace(shape, power=sum(_POWERS) - shape.power)],
+    "noise": [partial(_moved, "noise", way * _NOISE_STEP, _NOISES) for way in (1, -1)],
+    "kernel": [_other_kernel],
+}
+"""Those that a search tries. At most one of each kind can be right."""
 
 
 class Rows:
@@ -290,17 +314,3 @@ class SlopedProcess(Posterior):
 
     def kriging(self) -> GaussianProcess:
         return KrigingLearner(Kriging(), self.design[0].shape[1]).fit(*self.design)
-
-
-def neighbours(shape: Shape) -> list[list[Shape]]:
-    """The changes to try, in groups of which one at most can be right."""
-    return [
-        [replace(shape, length=float(np.clip(shape.length + s, -1.0, 5.5))) for s in (0.4, -0.4)],
-        [replace(shape, power=0.75 - shape.power)],
-        [replace(shape, noise=float(np.clip(shape.noise + s, -24.0, -2.0))) for s in (3.0, -3.0)],
-        [
-            replace(
-                shape, is_rough=not shape.is_rough, length=shape.length + 0.8 - 1.6 * shape.is_rough
-            )
-        ],
-    ]
