@@ -169,6 +169,23 @@ def test_a_coarse_model_may_lack_a_mode_and_fail_in_places():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("aid", ["gradient", "coarse"])
+def test_a_mode_that_only_lowers_an_extreme_call_is_followed(aid):
+    # With no challenge, the one hint of the second mode is a far call that is safe by too little.
+    model = ot.SymbolicFunction(["a", "b", "c"], ["min(3 - a, 3 * (3 - b))"])
+    x = [[-4.5, 2.8, 6.0], [-4.5, -5.0, 5.0], [-4.5, -5.0, -5.0], [1.0, -5.0, -6.5]]
+    x += [[0.0, 0.0, 0.0], [2.0, -1.0, 1.0], [1.0, 0.5, -2.0], [-1.0, -1.0, 0.5]]
+    algorithm = configure(otak.AdaptiveReliability(make_event(model, 3)), ChallengesNumber=0)
+    algorithm.setInitialDesign(x)
+    if aid == "gradient":
+        algorithm.setUseGradient(True)
+    else:
+        algorithm.setCoarseModel(ot.SymbolicFunction(["a", "b", "c"], ["3.2 - a"]), 0.02)
+    algorithm.run()
+    assert_holds(algorithm.getResult(), 1 - norm.cdf(3) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("aid", ["gradient", "coarse"])
 @pytest.mark.parametrize("question", ["quantile", "curve", "design", "system"])
 def test_every_question_takes_them(question, aid):
     def function(shift):

@@ -49,20 +49,37 @@ class Traces(Check):
             if key in self._traced:
                 request = self._trace(claim, owner, point)
             elif component is None:
-                request = self._hinted(claim, owner, point, piece) if piece else request
+                request = self._hinted(claim, owner, point, piece)
             elif not self._is_explained(claim, component, point, piece is not None):
                 request = self._probe(claim, component, point)
             if request:
                 return request
         return Request()
 
-    def _hinted(self, claim: Claim, component: int, point: Array, piece: Posterior) -> Request:
+    def _hinted(
+        self, claim: Claim, component: int, point: Array, piece: Posterior | None
+    ) -> Request:
         """A piece that has not failed yet may do so far sooner than its few calls suggest."""
-        if np.isnan(claim.view.margin_at(component, point)):
+        if not (piece or claim.view.study.uses_gradient):
             return Request()
+        if np.isnan(level := claim.view.margin_at(component, point)):
+            return Request()
+        if piece is None:
+            return self._along_tangent(claim, component, point, level)
         if claim.system.surrogates[component].finding_at(point).lacks_slope:
             return self._trace(claim, component, point)
         return self._test(claim, component, point, slopes(piece.mean, point[None], _STEP)[0])
+
+    def _along_tangent(self, claim: Claim, component: int, point: Array, level: float) -> Request:
+        """The gradient of a safe challenge may show a failing plane that the surrogate lacks."""
+        self._done.add(point.tobytes())
+        slope = claim.view.slope_at(component, point)
+        if slope is None or not (size := np.linalg.norm(slope)):
+            return Request()
+        far = (claim.beta or OUTWARD_INDICES[-2]) + _BEYOND
+        is_near = 0 < level - slope @ point < (far - _BEYOND) * size
+        is_news = is_near and claim.system.margin(-far * slope[None] / size)[0] > 0
+        return self._test(claim, component, point, slope) if is_news else Request()
 
     def _probe(self, claim: Claim, component: int, point: Array) -> Request:
         """One call along the surrogate's slope, which saves the trace if it rises as expected."""

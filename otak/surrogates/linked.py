@@ -17,13 +17,16 @@ from otak.surrogates.compiled import MATERN_52
 from otak.surrogates.gp.kernels import RadialKernel, linear_trend
 from otak.surrogates.gp.process import GaussianProcess
 from otak.surrogates.kriging import Kriging, KrigingLearner
-from otak.surrogates.posterior import Learner, Posterior, correlation
+from otak.surrogates.posterior import Finding, Learner, Posterior, correlation
 
 _LENGTHS = (1.5, 4.0, 12.0)  # of the correction's process, over the root of the dimension
 _PLANES = (0.03, 1.0, 30.0, 1e3)  # the variance of its plane, over that of the process
 _EVENNESS = (0.0, 0.7)  # the power of the coarse slopes, by which its inputs count
 _LEAST_SLOPE = 0.1  # of a typical one: the model may feel an input that the coarse one lacks
 _JITTER, _IGNORED = 1e-10, 1e6  # variances over the prior one; the second is of a remote call
+# A remote call is a stray if it lies under the link by the first figure times the usual error out
+# there, by the second share of its expected margin, and by the third of the margins' range.
+_STRAY, _DROP, _NOTICED = 5.0, 0.4, 0.2
 _STEP, _SLOPE_POINTS = 0.2, 8
 
 
@@ -35,6 +38,8 @@ class Linked(Posterior):
     ) -> None:
         self.coarse, self._link, self._unit, self.design = coarse, link, unit, design
         self.values, self.has_kinks = design[1], coarse.has_kinks
+        self.strays = design[0][:0]
+        """Calls that lie far under it, as where the model has a mode that the coarse one lacks."""
         self._gain = abs(float(link.coefficients[-1])) / unit
 
     def _coarse(self, u: Array) -> tuple[Array, Array, Array]:
@@ -74,6 +79,12 @@ class Linked(Posterior):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self._link.leave_one_out()
+
+    def leads(self) -> list[tuple[Array, Posterior | None]]:
+        return [(point, self) for point in self.strays]
+
+    def finding_at(self, point: Array) -> Finding:
+        return Finding(lacks_slope=bool(np.any(np.abs(self.strays - point).max(axis=1) < _STEP)))
 
     def kriging(self) -> GaussianProcess:
         return KrigingLearner(Kriging(), self.design[0].shape[1]).fit(*self.design)
@@ -119,4 +130,8 @@ class LinkLearner(Learner[Posterior]):
         costs = [link.misfit(int(near.sum())) for link in links]
         link = links[int(np.argmin(costs))].rescaled(int(near.sum()))
         self.last = Linked(coarse, link, unit, (u, g))
+        if (~near).any():
+            drops = (expected := self.last.mean(u[~near])) - data.g[~near]
+            least = np.maximum(_STRAY * np.median(np.abs(drops)), _DROP * np.abs(expected))
+            self.last.strays = u[~near][drops > np.maximum(least, _NOTICED * np.ptp(g))]
         return self.last

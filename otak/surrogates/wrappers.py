@@ -79,6 +79,12 @@ class Calibrated(Wrapper):
     def error_correlation(self, u: Array) -> Array:
         return self.inner.error_correlation(u)
 
+    def leads(self) -> list[tuple[Array, Posterior | None]]:
+        return self.inner.leads()
+
+    def finding_at(self, point: Array) -> Finding:
+        return self.inner.finding_at(point)
+
     @property
     def limit_states(self) -> Callable[..., Array] | None:
         return self.inner.limit_states

@@ -251,7 +251,7 @@ class SlopedProcess(Posterior):
     def __init__(self, process: GaussianProcess, rows: Rows, turn: Array) -> None:
         self._process, self._turn, self._features = process, turn, rows.features
         self._slope, self._centre, self._warp = rows.slope, rows.centre, rows.warp
-        self._bends = rows.bends
+        self._bends, self._remote = rows.bends, rows.design[0][~rows.is_near]
         self.values, self.design = rows.values, rows.design
 
     def with_errors(self, mean: Array, sd: Array, factor: float) -> "SlopedProcess":
@@ -305,6 +305,10 @@ class SlopedProcess(Posterior):
     def leave_one_out(self) -> tuple[Array, Array]:
         """Some calls are left out at a time: see `Rows.validated`."""
         return self._left_out
+
+    def leads(self) -> list[tuple[Array, Posterior | None]]:
+        """It leaves out the remote calls, whose gradients may still show another mode."""
+        return [(point, None) for point in self._remote]
 
     def given(self, u: Array, values: Array, variances: Array) -> "SlopedProcess":
         """This process, with observations of these `variances` that stand in for bounds."""
