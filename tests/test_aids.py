@@ -171,15 +171,16 @@ def test_a_coarse_model_may_lack_a_mode_and_fail_in_places():
 @pytest.mark.parametrize("aid", ["gradient", "coarse"])
 def test_a_mode_that_only_lowers_an_extreme_call_is_followed(aid):
     # With no challenge, the one hint of the second mode is a far call that is safe by too little.
-    model = ot.SymbolicFunction(["a", "b", "c"], ["min(3 - a, 3 * (3 - b))"])
+    model = ot.SymbolicFunction(NAMES[:10], ["min(3 - u1, 3 * (3 - u2))"])
     x = [[-4.5, 2.8, 6.0], [-4.5, -5.0, 5.0], [-4.5, -5.0, -5.0], [1.0, -5.0, -6.5]]
     x += [[0.0, 0.0, 0.0], [2.0, -1.0, 1.0], [1.0, 0.5, -2.0], [-1.0, -1.0, 0.5]]
-    algorithm = configure(otak.AdaptiveReliability(make_event(model, 3)), ChallengesNumber=0)
-    algorithm.setInitialDesign(x)
+    x += [[-9.0, -3.0, 1.0], [-8.0, -4.0, -2.0], [3.5, -1.0, 0.0], [4.0, 0.0, 1.0]]
+    algorithm = configure(otak.AdaptiveReliability(make_event(model, 10)), ChallengesNumber=0)
+    algorithm.setInitialDesign(np.pad(x, [(0, 0), (0, 7)]))
     if aid == "gradient":
         algorithm.setUseGradient(True)
     else:
-        algorithm.setCoarseModel(ot.SymbolicFunction(["a", "b", "c"], ["3.2 - a"]), 0.02)
+        algorithm.setCoarseModel(ot.SymbolicFunction(NAMES[:10], ["3.2 - u1"]), 0.02)
     algorithm.run()
     assert_holds(algorithm.getResult(), 1 - norm.cdf(3) ** 2)
 
