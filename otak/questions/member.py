@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from otak.checks.account import accounted
 from otak.checks.check import Claim
 from otak.checks.failed_calls import with_failed_calls
@@ -16,11 +18,14 @@ from otak.inference.learners import SystemLearner, missed_steps
 from otak.inference.request import Request, Steps
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
+from otak.inference.uncertainty import Uncertainty
 from otak.inference.view import View
 from otak.questions.question import Question, verdict
 
 UNDER_FLOOR = 3.0
 """A probability needs no accuracy this factor under its floor."""
+CHECK_POINTS = 3000
+"""Of a sample that compares two posteriors or two places, whose errors then mostly cancel."""
 
 
 def unchecked(estimate: Estimate) -> Estimate:
@@ -109,6 +114,20 @@ class Member(Question):
             claim = Claim(self.view, replace(estimate, failures=None), self.floor / UNDER_FLOOR)
         propose = self.checks.propose if self.is_met(answer) else self.checks.propose_early
         return propose(claim, count)
+
+    def calls_anywhere(self, answer: Answer, whole: SystemPosterior, count: int) -> Request:
+        """For a margin with pieces: one that is uncertain here may only show in another member.
+
+        `whole` is its event over the whole space, and the request is in that event's components.
+        """
+        if count <= 0 or not whole.has_parts:
+            return Request()
+        view, sample = self.view, answer.density.draw(CHECK_POINTS, self.view.rng)
+        inputs, noises = np.split(sample.u, [view.dimension], axis=1)
+        sample = replace(sample, u=np.hstack([view.inputs.lift(inputs), noises]))
+        uncertainty = Uncertainty(whole, sample, *whole.predict(sample.u), view.rng)
+        costs, running = self.study.costs(), self.study.running
+        return Request(*uncertainty.best_calls(costs, count, lambda c: running(view.place(c))))
 
     def bounded(self, estimate: Estimate) -> Estimate:
         """Under the floor, no more has been tested than that it lies there."""

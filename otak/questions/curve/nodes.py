@@ -10,17 +10,14 @@ from otak.checks.check import Claim
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.estimator import Answer
 from otak.inference.request import MaySteps, Request, Steps, until
-from otak.inference.uncertainty import Uncertainty
 from otak.problem.sweep import Slice
 from otak.questions.curve.family import NEAR, CurveFit
-from otak.questions.member import Member, unchecked
+from otak.questions.member import CHECK_POINTS, Member, unchecked
 from otak.questions.question import converge
 from otak.results.curve import score
 
 SAME_TEST = 0.5
 """In reliability index: challenges are pushed this far, so they also test places that near."""
-CHECK_POINTS = 3000
-"""Of a sample that compares two posteriors or two places, whose errors then mostly cancel."""
 
 _ROUGH = 0.1  # a coefficient of variation, which all nodes reach before any is refined
 # A large design fits slowly, so a step takes one more call for every so many made: to learn, and to
@@ -93,14 +90,7 @@ class Node(Member):
     def _next_points(self, answer: Answer, count: int) -> Request:
         if count > 0 and not (self.is_met(answer) or self.study.wanted):
             count = max(count, 1 + self._calls // _LEARNING_STRIDE)
-        if count <= 0 or not (whole := answer.fitted).has_parts:
-            return answer.next_points(count)
-        # A piece that is uncertain here may only show at other values of the swept input.
-        sample = answer.density.draw(CHECK_POINTS, self.view.rng)
-        sample = replace(sample, u=self.view.inputs.lift(sample.u))
-        uncertainty = Uncertainty(whole, sample, *whole.predict(sample.u), self.view.rng)
-        request = Request(*uncertainty.best_calls(self.study.costs(), count, self.study.running))
-        return request or answer.next_points(count)
+        return self.calls_anywhere(answer, answer.fitted, count) or answer.next_points(count)
 
     def conclude(self, answer: Answer) -> Steps:
         """The large sample waits for the last posterior: see `finish`."""

@@ -13,8 +13,9 @@ from otak.inference.request import Steps
 from otak.inference.system import SystemPosterior
 from otak.problem.sweep import END
 from otak.questions.curve.family import NEAR, CurveFit, Family
-from otak.questions.curve.nodes import CHECK_POINTS, SAME_TEST, Node
+from otak.questions.curve.nodes import SAME_TEST, Node
 from otak.questions.curve.plan import FINEST, SAME_PLACE, Plan
+from otak.questions.member import CHECK_POINTS
 from otak.results.curve import score
 from otak.sampling.population import Population
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from otak._types import Array
 from otak.checks.suite import Checks
@@ -60,6 +61,18 @@ class Constraint(Member):
         return self.checked(
             answer, study.wanted or max(study.batch_size, self._calls // _CHECK_STRIDE)
         )
+
+    def next_points(self, answer: Answer, count: int, varying: Array) -> Request:
+        """A call away from this design takes the `varying` inputs of the nearest earlier call."""
+        study, whole = self.study, view_of(self.study, self.index)
+        found, request = self.calls_anywhere(answer, whole.read(answer.fitted), count), Request()
+        for single in whole.lift(found).blocks(1) if found else ():
+            point, component = single.u.copy(), int(np.ravel(single.components)[0])
+            if not len(self.view.inputs.exact().near(point)):
+                called = study.data(component).u[:, varying]
+                point[0, varying] = called[np.argmin(cdist(point[:, varying], called))]
+                request += Request(point[study.is_new(point, component)], component)
+        return request + answer.next_points(count - len(request.u))
 
     def visit(self, answer: Answer, tail: Tail) -> Request:
         """If it looks inactive, one call as far out as its target, unless there is one."""

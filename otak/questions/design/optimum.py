@@ -167,7 +167,7 @@ class Optimum(Question):
             count = max(len(models), 1 + len(study.ledger.calls) // _STRIDE)
         unmet = unmet or self._neediest()[:1]
         for own, share in zip(unmet, np.array_split(range(max(count, 0)), len(unmet)), strict=True):
-            request += self._answers[own].next_points(len(share))
+            request += own.next_points(self._answers[own], len(share), self._inputs.varying)
         yield from request.blocks(1) if study.asking and study.is_serial else [request]
         return None
 
