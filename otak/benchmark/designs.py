@@ -337,4 +337,4 @@ HELD_OUT = {
         (3.18863, 3.04597, 2.87946, 2.6796, 2.42331, 2.03619),
     ),
 }
-"""These served no tuning."""
+"""These served no tuning of calls or accuracy."""

@@ -106,7 +106,7 @@ class View:
         row, coarse = int(np.argmin(gaps)), self.study.coarse
         if data.slopes is None:
             around = lift(point + _COARSE_STEP * np.eye(len(point) + 1, len(point), -1))
-            rises = coarse and coarse.rises(self.place(component), around, data.g[row])
+            rises = coarse.rises(self.place(component), around, data.g[row]) if coarse else None
             return None if rises is None else rises / _COARSE_STEP
         whole = data.slopes[row]
         slope = slopes(lambda u: lift(u) @ whole, point[None], _SAME_CALL)[0]

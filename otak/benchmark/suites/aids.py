@@ -63,7 +63,7 @@ def _run(setup: Setup, seed: int) -> list[float]:
 
 def main(options: Options) -> None:
     print_header(_COLUMNS.split(", "))
-    alone: dict[tuple[str, float, int], float] = {}
+    alone: dict[tuple[str, float | None, int], float] = {}
     for name, (count, build) in _ROWS.items():
         runs = []
         for seed in range(options.seeds or count) if options.wants(name) else ():

@@ -66,8 +66,8 @@ class Constraint(Member):
         """A call away from this design takes the `varying` inputs of the nearest earlier call."""
         study, whole = self.study, view_of(self.study, self.index)
         found, request = self.calls_anywhere(answer, whole.read(answer.fitted), count), Request()
-        for single in whole.lift(found).blocks(1) if found else ():
-            point, component = single.u.copy(), int(np.ravel(single.components)[0])
+        for row, own in zip(found.u, np.array(found.components, ndmin=1), strict=False):
+            point, component = row[None].copy(), whole.place(int(own))
             if not len(self.view.inputs.exact().near(point)):
                 called = study.data(component).u[:, varying]
                 point[0, varying] = called[np.argmin(cdist(point[:, varying], called))]
