@@ -23,7 +23,9 @@ SLOPED = {"UseGradient": True, **SHORT}
 class WithCoarse(DEFAULT):
     def __init__(self, event):
         super().__init__(event)
-        self.setCoarseModel(ot.SymbolicFunction(["a", "b", "c"], ["3.2 - a + 0.3 * sin(b)"]), 0.02)
+        self.setCoarseModel(
+            ot.SymbolicFunction(["a", "b", "c"], ["3.2 - a + 0.3 * sin(2 * b)"]), 0.02
+        )
 
 
 OUTPUTS = ot.SymbolicFunction(["a", "b", "c"], ["a + 0.1 * b^2", "exp(0.4 * b)", "sin(c) - a"])
@@ -36,7 +38,7 @@ RUNS = {
     "WorstCase": (DEFAULT, otak.WorstCaseEvent(OUTPUTS, ot.Normal(3), upper=3.5), SHORT),
     "SlopedProcess": (DEFAULT, make_event("3 - u1 + 0.3 * sin(u2) + 0.1 * u3^2", 3), SLOPED),
     "SlopedPieces": (DEFAULT, make_event("min(3 - u1 + 0.1 * u3^2, 5 * (3 - u2))", 3), SLOPED),
-    "Linked": (WithCoarse, make_event("3 - u1 + 0.3 * sin(u2) + 0.05 * u3^2", 3), SHORT),
+    "Linked": (WithCoarse, make_event("3 - u1 + 0.3 * sin(2 * u2) + 0.05 * u3", 3), SHORT),
     "GaussianProcess": (otak.AKMCS, make_event("2 - u1 + sin(u2)", 3), SHORT),
     "FeatureProcess": (
         otak.AKSYS,

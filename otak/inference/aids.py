@@ -61,8 +61,8 @@ class Aids:
         elif self._links:
             names = ", ".join(study.problem.components[c].name for c in unused)
             words = names and (
-                f"The coarse model misleads on {names}, where the model's own calls alone gave a "
-                "better surrogate."
+                f"The coarse model misleads on {names}, or is no longer needed: the model's own "
+                "calls alone gave a better surrogate."
             )
         else:
             return
