@@ -21,6 +21,7 @@ _HOPELESS = 15.0  # a kind whose cost is this far above the best is not fitted a
 _RETRY_GROWTH = 1.3  # the growth of the design after which such a kind is fitted again
 _LOOK_GROWTH = {"least": 1.4, "largest": 2.0}  # the same for pieces, while no call hints at any
 _MENDABLE = 2  # misplaced calls; it takes three to outline a region that a surrogate has missed
+_MOST_UNSURE, _UNSURE_SHARE = 8, 0.1  # of the calls: a kind that is being mended misplaces fewer
 _SIGNS = {"least": 1.0, "largest": -1.0}
 
 
@@ -111,7 +112,10 @@ class KindSelection(Learner[Posterior]):
             # Only the kind in use draws the calls that mend it, so it may err as it learns.
             deviations, allowed = (0.0, 0) if thorough else (SURPRISE, _MENDABLE)
             wrong = contradictions(fit, u, g, beta, deviations, self._is_noisy)
-            return max(int(wrong.sum()) - allowed, 0)
+            # Its own uncertainty excuses a few calls. With more, it is not being mended.
+            unsure = contradictions(fit, u, g, beta, 0.0, self._is_noisy).sum()
+            excess = int(unsure - max(_MOST_UNSURE, _UNSURE_SHARE * len(g)))
+            return max(int(wrong.sum()) - allowed, excess, 0)
 
         wrong = {kind: misplaced(fit) for kind, (_, fit) in found.items()}
         if "smooth" not in found and all(wrong.values()):
