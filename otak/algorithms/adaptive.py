@@ -26,7 +26,7 @@ _SLOPED_CALLS = 3  # of the initial design, if each call gives its gradient
 class AdaptiveAlgorithm(SurrogateOption, Algorithm):
     """The settings and the initial design of the default method. A subclass writes `_answer`."""
 
-    _takes_noise = True
+    _is_default = True
 
     def _defaults(self) -> dict[str, Any]:
         return {

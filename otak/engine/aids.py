@@ -11,7 +11,7 @@ class AidSettings(Configurable):
     """Only the default method takes them; the others refuse them by name."""
 
     def _refuse_if_published(self, setter: str) -> None:
-        if not self._takes_noise:
+        if not self._is_default:
             raise ValueError(
                 f"{type(self).__name__} follows its paper, which has no use for {setter}. Use "
                 "otak.AdaptiveReliability."

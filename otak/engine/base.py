@@ -14,7 +14,8 @@ class Configurable:
     _settings: Settings
     _dimension: int
     _takes_systems = False
-    _takes_noise = False
+    _is_default = False
+    """Whether it is the default method, which alone takes noise, gradients and a coarse model."""
 
     @property
     def _problem(self) -> Problem:

@@ -121,7 +121,7 @@ class CallSettings(Configurable):
 
         Only ``AdaptiveReliability``, ``AdaptiveQuantile`` and ``AdaptiveFragility`` take True.
         """
-        if _checks.flag("stochasticModel", stochasticModel) and not self._takes_noise:
+        if _checks.flag("stochasticModel", stochasticModel) and not self._is_default:
             raise ValueError(
                 f"{type(self).__name__} takes each output as exact, so setStochasticModel cannot "
                 "be True. Use otak.AdaptiveReliability."

@@ -20,10 +20,8 @@ from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 from otak.surrogates.posterior import correlation
 
-_POINTS, _SAMPLE = (
-    96,
-    2000,
-)  # of a tail; and of the sample that gives its level, to 5 % in probability
+# The points of a tail, and of the sample that gives its level to 5 % in probability.
+_POINTS, _SAMPLE = 96, 2000
 _PARTICLES, _MOVES = 400, 2
 _COMMON = 0.05  # a target that plain sampling reaches
 _LEAST_SEEN = 40  # points past the level: with fewer, the density has lost the tail

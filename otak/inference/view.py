@@ -103,14 +103,20 @@ class View:
         gaps = np.linalg.norm(data.u - lift(point[None]), axis=1)
         if gaps.min(initial=np.inf) >= _SAME_CALL:
             return None
-        row, coarse = int(np.argmin(gaps)), self.study.coarse
+        row = int(np.argmin(gaps))
         if data.slopes is None:
-            around = lift(point + _COARSE_STEP * np.eye(len(point) + 1, len(point), -1))
-            rises = coarse.rises(self.place(component), around, data.g[row]) if coarse else None
-            return None if rises is None else rises / _COARSE_STEP
+            return self._coarse_slope(component, point, data.g[row])
         whole = data.slopes[row]
         slope = slopes(lambda u: lift(u) @ whole, point[None], _SAME_CALL)[0]
         return slope if np.isfinite(slope).all() else None
+
+    def _coarse_slope(self, component: int, point: Array, margin: float) -> Array | None:
+        """By finite differences, if the coarse model gives about the same `margin` at `point`."""
+        if (coarse := self.study.coarse) is None:
+            return None
+        around = self.inputs.lift(point + _COARSE_STEP * np.eye(len(point) + 1, len(point), -1))
+        rises = coarse.rises(self.place(component), around, margin)
+        return None if rises is None else rises / _COARSE_STEP
 
     def margin_at(self, component: int, point: Array) -> float:
         """What the call at `point` gave, or NaN."""

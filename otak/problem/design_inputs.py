@@ -92,6 +92,15 @@ class DesignInputs:
     def at(self, shares: Array) -> DesignMap:
         return DesignMap(self.space_at(shares), self.space, self._floors)
 
+    def if_defined(self, shares: Array) -> DesignMap | None:
+        """`at`; but a design that the cheap constraints rule out may have no law."""
+        try:
+            return self.at(shares)
+        except Exception:
+            if self.designs.allows(shares):
+                raise
+            return None
+
 
 class _Input:
     """One input, from its `laws` at many designs."""

@@ -48,6 +48,10 @@ class DesignMap(Storable):
     def physical(self, u: Array) -> Array:
         return np.maximum(self.own.to_physical(u), self.floors)
 
+    def middle(self) -> Array:
+        """One row of physical inputs: the fixed sizes, and the others at their medians."""
+        return self.physical(np.zeros((1, self.own.dimension)))
+
     @cached_property
     def _marginals(self) -> dict[int, tuple[int, Marginal]]:
         """For each input that has an axis in the whole space: that axis, and its law there."""

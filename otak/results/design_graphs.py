@@ -51,13 +51,7 @@ def _grid(
 
 def _slacks(record: Record, inputs: DesignInputs, grid: Array, anchors: Array) -> Array:
     """A row for each constraint, from tails at the `anchors`; NaN at a design that has no law."""
-    maps = {}
-    for shares in (*grid, *anchors):
-        try:
-            maps[shares.tobytes()] = inputs.at(shares)
-        except Exception:
-            if inputs.designs.allows(shares):
-                raise
+    maps = {s.tobytes(): own for s in (*grid, *anchors) if (own := inputs.if_defined(s))}
     anchors = anchors[[shares.tobytes() in maps for shares in anchors]]
     gaps, targets = cdist(grid, anchors), record.estimate.details["targets"]
     slacks = np.full((len(targets), len(grid)), np.nan)

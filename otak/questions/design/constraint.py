@@ -27,7 +27,7 @@ def view_of(study: Study, index: int, inputs: DesignMap | None = None) -> View:
     rng = np.random.default_rng([*study.seed, len(study.ledger.calls), index])
     if inputs is None:
         return View(study, problem, rng, {}, components=components)
-    study.hold(inputs.physical(np.zeros((1, inputs.own.dimension))))
+    study.hold(inputs.middle())
     return View(study, replace(problem, space=inputs.own), rng, {}, inputs, components=components)
 
 

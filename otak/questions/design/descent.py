@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp, minimize
 
 from otak._types import Array
+from otak.problem.designs import Designs
 from otak.questions.design.landscape import Landscape
 
 # Slacks are divided by the first, which gives them the size of the other quantities. A lack of one
@@ -17,6 +18,7 @@ _PRECISIONS = (3e-5, 3e-4)  # of the cost: for the best design, and for a rival
 _ROUNDING = 0.02  # of a slack, so 2 % of the target: the optimiser stops about that near to its aim
 _WINDOW, _TRUST = 8, 0.25  # values of an integer to either side; share of a size's range
 _LENIENCY = 0.1  # of each change of a slack: integers interact, so near misses are tried too
+_LEAST_GAIN = 1e-4  # of the cost: two integer designs must not take turns on rounding errors
 _MOST_TRIES = 12  # proposals in a row that prove no better
 # With sizes too, each proposal takes a descent. So few are tried, and only if they seem to cost
 # less than this share more.
@@ -105,6 +107,17 @@ def _slopes(function: Callable[[Array], Array], at: Array, values: Array, axes: 
     return (function(moved) - values).T / steps if len(axes) else np.empty((len(values), 0))
 
 
+def _integer_moves(designs: Designs, at: Array) -> tuple[list[int], list[float]]:
+    """The axis and the new share of each: all the values nearby, and ever fewer of the far ones."""
+    axes, places = list[int](), list[float]()
+    for axis in np.flatnonzero(designs.is_integer & (designs.lower < designs.upper)).tolist():
+        value = round(at[axis] * (steps := round(designs.upper[axis] - designs.lower[axis])))
+        leaps = [*range(_WINDOW + 1), *(2**k * _WINDOW for k in range(1, steps.bit_length()))]
+        own = sorted({v for leap in leaps for v in (value - leap, value + leap) if 0 <= v <= steps})
+        axes, places = axes + [axis] * len(own), places + [v / steps for v in own]
+    return axes, places
+
+
 def _with_other_integers(landscape: Landscape, best: Trial, aim: float) -> Trial | None:
     """Each integer is moved alone, and a linear programme proposes the best sums of such moves."""
     designs, at = landscape.inputs.designs, best.shares
@@ -116,16 +129,7 @@ def _with_other_integers(landscape: Landscape, best: Trial, aim: float) -> Trial
         costs = [designs.cost(shares) / size for shares in rows]
         return np.column_stack([costs, landscape.slacks(rows) / _SLACK_UNIT, cheap])
 
-    axes, places = list[int](), list[float]()
-    for axis in np.flatnonzero(designs.is_integer & (designs.lower < designs.upper)).tolist():
-        value = round(at[axis] * (steps := round(designs.upper[axis] - designs.lower[axis])))
-        far = {
-            value + way * 2**k * _WINDOW for k in range(1, steps.bit_length()) for way in (-1, 1)
-        }
-        own = sorted(
-            v for v in {*range(value - _WINDOW, value + _WINDOW + 1), *far} if 0 <= v <= steps
-        )
-        axes, places = axes + [axis] * len(own), places + [v / steps for v in own]
+    axes, places = _integer_moves(designs, at)
     if not (count := len(axes)):
         return None
     moves = np.where(np.eye(len(at))[axes] > 0, np.array(places)[:, None], at)
@@ -150,8 +154,7 @@ def _with_other_integers(landscape: Landscape, best: Trial, aim: float) -> Trial
         chosen, shares = found.x[:count] > 0.5, at.copy()
         shares[np.array(axes)[chosen]] = np.array(places)[chosen]
         shares[free] += found.x[count:-1]
-        if (trial := _sized(landscape, designs.rounded(shares), aim, None)).beats(
-            best, 1e-4 * size
-        ):
+        trial = _sized(landscape, designs.rounded(shares), aim, None)
+        if trial.beats(best, _LEAST_GAIN * size):
             return trial
     return None

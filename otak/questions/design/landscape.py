@@ -13,10 +13,8 @@ from otak.problem.design_inputs import DesignInputs
 OPTIMISM = 2.0
 """Standard deviations: a design that needs more luck than this is not likely to be feasible."""
 
-_FEW_POINTS, _SCREENED_POINTS = (
-    32,
-    12,
-)  # of a tail: for its covariance; for a first look at many designs
+# Of a tail: for its covariance, and for a first look at many designs.
+_FEW_POINTS, _SCREENED_POINTS = 32, 12
 _UNDEFINED = -1e3  # the slack of a design that has no law
 
 
@@ -39,12 +37,8 @@ class Landscape:
         return replace(self, tails=[tail[:_FEW_POINTS] for tail in self.tails], is_hopeful=True)
 
     def points(self, shares: Array) -> list[Array] | None:
-        """Those of each tail, in the whole space. A design that is ruled out may have no law."""
-        try:
-            inputs = self.inputs.at(shares)
-        except Exception:
-            if self.inputs.designs.allows(shares):
-                raise
+        """Those of each tail, in the whole space; None for a design that has no law."""
+        if (inputs := self.inputs.if_defined(shares)) is None:
             return None
         count = inputs.own.physical_dimension
         lifted = inputs.lift(np.vstack([tail.z[:, inputs.own.random] for tail in self.tails]))

@@ -67,9 +67,7 @@ class Rivals:
     def calls(self, shares: Array, landscape: Landscape, optional: bool = False) -> Request:
         """For each model, the call that is the likeliest to rule this design out."""
         study, request = self._study, Request()
-        study.hold(
-            self._inputs.at(shares).physical(np.zeros((1, self._inputs.space_at(shares).dimension)))
-        )
+        study.hold(self._inputs.at(shares).middle())
         slacks = landscape.slacks(shares[None])[0]
         ranked = [landscape.best_calls(shares, column) for column in range(len(slacks))]
         scores = slacks / np.array([sd + 1e-300 for *_, sd in ranked])

@@ -12,19 +12,13 @@ from otak.problem.design_inputs import DesignInputs
 from otak.questions.design.descent import Trial, descend, tried
 from otak.questions.design.landscape import Landscape
 
-_SAME_TAIL, _NEW_TAIL = (
-    0.03,
-    0.15,
-)  # shares: a tail serves up to the first, and guides up to the second
+# Shares of a range: a tail serves up to the first, and guides the next one up to the second.
+_SAME_TAIL, _NEW_TAIL = 0.03, 0.15
 _MOST_ROUNDS = 4
-_BORDERLINE, _LARGE_SAMPLE = (
-    0.25,
-    10,
-)  # an integer design with so little slack is weighed more finely
-_STARTS, _PROMISING = (
-    3,
-    0.25,
-)  # of a global search; and the share of the candidates to take them from
+# An integer design with so little slack is weighed on a sample that is so many times larger.
+_BORDERLINE, _LARGE_SAMPLE = 0.25, 10
+# The starts of a global search, and the share of the candidates to take them from.
+_STARTS, _PROMISING = 3, 0.25
 _RESERVE = 0.7  # of the coefficient of variation: sizes aim this far under each target
 
 

@@ -202,40 +202,44 @@ class Rows:
         return process.with_errors(mean, sd, max(size, 1.0))
 
     def fitted(self, shape: Shape) -> "SlopedProcess":
-        (size, dimension), kept = self.x.shape, self.kept
+        size, dimension = self.x.shape
         scales = math.exp(shape.length) * self.scatter**-shape.power
-        z = (self.x - self.centre) @ (turn := self.axes / scales)
-        points = np.vstack(
-            [z, np.repeat(z[self.told], kept, axis=0), np.zeros((dimension - kept, dimension))]
-        )
-        axes = np.concatenate(
-            [[_VALUE] * size, [*range(kept)] * len(self.told), range(kept, dimension)]
-        )
-        values = self.values - (x := self.x - self.centre) @ self.slope - x**2 @ self.bends / 2
-        rises = (self.rises * scales)[:, :kept].ravel()
-        noise = math.exp(shape.noise)
-        spread = np.mean((self.rises * scales)[:, kept:] ** 2, axis=0)
-        spread /= np.mean(rises**2) / max(np.mean(z[self.told] ** 2) * dimension, 1e-9) + 1e-300
-        nuggets = np.where(self.is_near, _JITTER, _IGNORED), [noise] * len(rises)
-        nugget = np.concatenate([*nuggets, noise + _MEAN_ERROR * np.minimum(spread, 1.0)])
-        bowls = (
-            np.column_stack([np.ones(dimension), np.sqrt(self.scatter)])
-            * (scales / scales[0])[:, None] ** 2
-        )
-        variance = None
+        points, values, nugget = self._observed(scales, math.exp(shape.noise))
+        bowls = np.column_stack([np.ones(dimension), np.sqrt(self.scatter)])
+        bowls *= (scales / scales[0])[:, None] ** 2
+        trend, variance = BowlTrend(bowls[:, : 2 * (len(self.told) > _FEW_CALLS)]), None
         if len(self.told) < _FEW_CALLS:
             variance = (_USUAL_BEND * np.linalg.norm(self.slope) * scales[0] ** 2) ** 2 / dimension
-        process = GaussianProcess(
-            np.column_stack([points, axes]),
-            np.concatenate([values, rises, np.zeros(dimension - kept)]),
-            SlopeKernel(shape.is_rough),
-            BowlTrend(bowls[:, : 2 * (len(self.told) > _FEW_CALLS)]),
-            nugget,
-            variance,
-        )
-        sloped = SlopedProcess(process, self, turn)
-        sloped.cost = process.misfit() - float(np.log(scales[axes[size:].astype(int)]).sum())
+        kernel = SlopeKernel(shape.is_rough)
+        process = GaussianProcess(points, values, kernel, trend, nugget, variance)
+        sloped = SlopedProcess(process, self, self.axes / scales)
+        sloped.cost = process.misfit() - float(np.log(scales[points[size:, -1].astype(int)]).sum())
         return sloped
+
+    def _observed(self, scales: Array, noise: float) -> tuple[Array, Array, Array]:
+        """The points, values and nuggets of the process. A point ends with the axis of its slope.
+
+        First come the calls' values, then their slopes along the axes that are kept, then the mean
+        slope along each other axis, which is 0 once the plane has been taken out.
+        """
+        (size, dimension), kept, x = self.x.shape, self.kept, self.x - self.centre
+        z, rises, others = x @ (self.axes / scales), self.rises * scales, dimension - kept
+        points = np.vstack(
+            [z, np.repeat(z[self.told], kept, axis=0), np.zeros((others, dimension))]
+        )
+        axes = [*[_VALUE] * size, *[*range(kept)] * len(self.told), *range(kept, dimension)]
+        values, slopes = (
+            self.values - x @ self.slope - x**2 @ self.bends / 2,
+            rises[:, :kept].ravel(),
+        )
+        spread = np.mean(rises[:, kept:] ** 2, axis=0)
+        spread /= np.mean(slopes**2) / max(np.mean(z[self.told] ** 2) * dimension, 1e-9) + 1e-300
+        nuggets = np.where(self.is_near, _JITTER, _IGNORED), [noise] * len(slopes)
+        return (
+            np.column_stack([points, axes]),
+            np.concatenate([values, slopes, np.zeros(others)]),
+            np.concatenate([*nuggets, noise + _MEAN_ERROR * np.minimum(spread, 1.0)]),
+        )
 
 
 class SlopedProcess(Posterior):
