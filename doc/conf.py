@@ -1,6 +1,11 @@
 """Sphinx configuration. `-D plot_gallery=0` builds the manual without running the examples."""
 
+import sys
+from pathlib import Path
+
 import otak
+
+sys.path.insert(0, str(Path(__file__).parent))
 
 project = "otak"
 version = release = otak.__version__
@@ -10,6 +15,7 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx_gallery.gen_gallery",
+    "tuned_numbers",
 ]
 exclude_patterns = ["_build", "_templates", "auto_examples/*.ipynb"]
 templates_path = ["_templates"]
