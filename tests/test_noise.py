@@ -252,3 +252,10 @@ def test_a_pickled_run_keeps_its_replicates():
     twin = pickle.loads(pickle.dumps(algorithm))
     twin.tell(x, y)
     assert twin.getStochasticModel() and np.ravel(twin.getResult().getOutputSample()).tolist() == y
+
+
+def test_steep_ripples_are_not_taken_for_noise():
+    """They are a deviation long, and far steeper than a surrogate that has not learnt them."""
+    event = make_event(Counted(lambda a, b: 3.5 - a + np.sin(7 * b) + np.sin(7 * a), 2).function, 2)
+    result = solve(otak.AdaptiveReliability, event, MaximumCallsNumber=60)
+    assert "The answer includes it" not in result.getStatusMessage()

@@ -8,22 +8,37 @@ import numpy as np
 from otak._geometry import farthest
 from otak._types import Array
 from otak.checks.check import Check, Claim, Forecast
-from otak.inference.drift import confirmations
 from otak.inference.request import Request
+from otak.inference.settings import USUAL_TARGET
 from otak.inference.system import SystemPosterior
 from otak.sampling.population import Population
 
-_MOST_CALLS = 40
-_LEAST_FAILURES = 2  # where most of the claimed failures are false, so many calls will show it
+_MOST_CALLS = 40  # of the audit: its misses have then widened the surrogate's variance
+# A model that was hard to learn must pass one call for every so many of learning, up to the second
+# figure. Without this, the interval missed 4.6 more runs in a hundred.
+_CALLS_PER_PASS, _MOST_PASSES = 30, 6
+_LEAST_PASSES = 2  # where most of a claim is false, so many calls will show it
 _DRAWS_PER_CALL = 4  # of which the farthest from the earlier calls is taken
 _HARMLESS = 0.01  # of the failures' mean depth: such an error moves the probability by about 1 %
-_ANOTHER_ANSWER = 0.15  # of the failures: if that many are new, the calls passed no longer count
-_CANDIDATES, _HALVINGS = 40, 12
+_CANDIDATES, _HALVINGS = 40, 12  # points to choose from; the second places each to a 4000th
 _BRACKET = 0.03  # calls scatter around the limit state by this much probability, to meet a jump
 _SAFE_SPREAD = 1.5  # of the points among which safe ones are sought, if the origin fails
-_DEPTH_POINTS = 300
+_DEPTH_POINTS = 300  # failing points, which give a mean or a share to a few percent
 
 Margin = Callable[[Array], Array]
+
+
+def _passes(claim: Claim) -> int:
+    """How many calls must bear a posterior out before it is believed.
+
+    The design, the search and the calls that only average out a noise are no sign of a hard model.
+    Under a looser target, only larger surprises would matter.
+    """
+    view, study = claim.view, claim.view.study
+    size = max(len(view.data(c)) for c in view.problem.one_component_per_model)
+    learning = size - study.settings.design_size - study.ledger.tests_made - study.calls_needed
+    passes = learning / _CALLS_PER_PASS / max(study.settings.target / USUAL_TARGET, 1.0)
+    return int(np.clip(passes, _LEAST_PASSES, _MOST_PASSES))
 
 
 class _Forecasts(Check):
@@ -38,7 +53,9 @@ class _Forecasts(Check):
         """Judge the calls that have ended, of which a miss cancels a pass; count the others."""
         u = failures.resample(_DEPTH_POINTS, claim.view.rng)
         fails = claim.system.margin(u) <= 0  # some only do so with more noise than is typical
-        if not self._audited or np.mean(fails & (self._audited.margin(u) > 0)) > _ANOTHER_ANSWER:
+        # The passes were for another answer if the new failures would not fit in its interval.
+        most = 2 * claim.view.study.settings.target
+        if not self._audited or np.mean(fails & (self._audited.margin(u) > 0)) > most:
             self._passed, self._audited = 0, claim.system
         forecasts, self._forecasts = self._forecasts, []
         for forecast in forecasts:
@@ -48,10 +65,13 @@ class _Forecasts(Check):
                 self._passed = max(self._passed + (1 if forecast.holds(claim.view) else -1), 0)
         return len(self._forecasts)
 
+    def _components(self, claim: Claim, points: Array) -> Array:
+        return claim.system.deciding(points)
+
     def _request(self, claim: Claim, failures: Population, points: Array, count: int) -> Request:
         """Those of the `points` that are the farthest from the calls on the limit state."""
         view, system = claim.view, claim.system
-        wanted = system.deciding(points)
+        wanted = self._components(claim, points)
         if not (new := view.are_new(points, wanted)).any():
             return Request()
         points, wanted = points[new], wanted[new]
@@ -66,18 +86,14 @@ class _Forecasts(Check):
         return Request(points[rows], wanted[rows])
 
 
-def _failures_needed(claim: Claim) -> int:
-    return max(confirmations(claim.view, claim.system) // 2, _LEAST_FAILURES)
-
-
 class ClaimedFailures(_Forecasts):
     """What is claimed to fail must fail: calls are drawn from the failures, by probability."""
 
     def propose(self, claim: Claim, count: int) -> Request:
         if not (failures := claim.estimate.failures):
             return Request()
-        running = self._open(claim, failures)
-        if (count := min(count, _failures_needed(claim) - self._passed - running)) <= 0:
+        needed, running = _passes(claim), self._open(claim, failures)
+        if (count := min(count, needed - self._passed - running)) <= 0:
             return Request()
         points = failures.resample(_DRAWS_PER_CALL * count, claim.view.rng)
         request = self._request(claim, failures, points, count)
@@ -88,6 +104,14 @@ class ClaimedFailures(_Forecasts):
                 self._forecasts[i] = replace(forecast, low=-np.inf, high=max(forecast.high, level))
         return request
 
+    def _components(self, claim: Claim, points: Array) -> Array:
+        """Where several models fail, the cheapest is enough, or the first in the user's order."""
+        study, models = claim.view.study, [c.model for c in claim.view.problem.components]
+        if len(set(models)) == 1:
+            return super()._components(claim, points)
+        order = study.settings["Order"] or np.argsort(study.costs()[models], kind="stable").tolist()
+        return claim.system.first_to_fail(points, order)
+
     def unconfirmed(self, claim: Claim) -> float:
         """Until some call fails, the whole estimate is an extrapolation."""
         gaps = (
@@ -97,16 +121,12 @@ class ClaimedFailures(_Forecasts):
 
 
 class Audit(_Forecasts):
-    """The surrogate must foresee calls at likely points of the limit state, far from the others.
-
-    The calls of `ClaimedFailures` stand in for some of them.
-    """
+    """The surrogate must foresee calls at likely points of the limit state, far from the others."""
 
     def propose(self, claim: Claim, count: int) -> Request:
         if not (failures := claim.estimate.failures):
             return Request()
-        needed = max(confirmations(claim.view, claim.system) - _failures_needed(claim), 1)
-        running = self._open(claim, failures)
+        needed, running = _passes(claim), self._open(claim, failures)
         if (count := min(count, needed - self._passed - running)) <= 0 or self._made >= _MOST_CALLS:
             return Request()
         points = border(failures, claim.system.margin, claim.view.rng)

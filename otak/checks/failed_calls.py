@@ -17,9 +17,9 @@ from otak.sampling.clusters import ClusterMixture
 from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 
-_MOST_BORDER_CALLS = 200
-_MOST_ROUNDS = 8
-_CRASHES_IN_A_ROW = 3
+_MOST_BORDER_CALLS = 200  # a border that is still open by then widens the interval instead
+_MOST_ROUNDS = 8  # of the method, each of which may meet another such region
+_CRASHES_IN_A_ROW = 3  # a region that is mostly false seldom passes so many
 _STEP_POINTS = 10_000  # they give the region's probability well enough to choose a call
 _PROBE_REACH = (0.15, 0.02)  # from a crash to the calls that test it; the second, if it is failure
 _SPARE_CRASHES = 4  # over the dimension: fewer do not outline a region

@@ -12,8 +12,10 @@ from scipy.special import ndtr
 from otak._types import Array
 from otak.sampling.designs import directions
 
-PUSH = 1.0
-_OBLIQUE_NORMALS, _AKIN_NORMALS = 1100, 300
+PUSH = 1.0  # standard deviations beyond the modes, on each input: farther out, solvers diverge
+_OBLIQUE_NORMALS, _AKIN_NORMALS = 1100, 300  # they give the power of a search to about 0.5 %
+# Where a hidden mode is expected. These are a judgement, which only sets the order of the calls and
+# the meaning of their power.
 _ODDS = {
     "one input": 0.2,
     "any mix": 0.55,

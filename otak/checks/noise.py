@@ -12,9 +12,9 @@ from otak.surrogates.threads import serial_blas
 _LEAST_CALLS, _CALLS_PER_INPUT = 20, 4  # fewer cannot tell noise from shape
 _FIRST, _LAST = 20, 100  # calls that are read: the first give the shape, the last crowd the limit
 _SCALES = (0.5, 1.0, 2.0, 4.0, 8.0)  # over the root of the dimension; shorter would imitate noise
-_NUGGETS = np.append(JITTER, np.logspace(-8, 1, 28))
+_NUGGETS = np.append(JITTER, np.logspace(-8, 1, 28))  # from no noise to nothing else
 _EVIDENCE = 4.0  # the log likelihood that noise must add: odds of fifty to one
-_FAILURES = 2000
+_FAILURES = 2000  # points, which give their mean depth to about 2 %
 
 
 def _noisy_fit(x: Array, g: Array) -> GaussianProcess | None:

@@ -13,7 +13,7 @@ from otak.inference.request import Request
 from otak.sampling.population import Population
 
 _CALLS, _LEAST_CALLS = 8, 2  # that must be foreseen in a row: in all, and for each component
-_POINTS = 400
+_POINTS = 400  # for each component: enough to find one far from its calls
 _PIVOTAL = 0.1  # the chance that a component alone fails a point, for it to be tested there
 _HARMLESS = 0.3  # of the failures' depth: such an error opens no pocket
 _REMOTE = 5.0  # a component this many times its own range from its limit is not searched

@@ -18,7 +18,7 @@ from otak.surrogates.compiled import MATERN_52
 from otak.surrogates.gp.kernels import RadialKernel, linear_trend
 
 _SCALES = (0.7, 2.0, 6.0)  # of the smooth processes that judge, over the root of the dimension
-_NUGGETS = (1e-8, 1e-3)
+_NUGGETS = (1e-8, 1e-3)  # of those processes: an exact output, and a rounded one
 _SPARE_CALLS = 4  # over those that fix a plane: fewer cannot outvote one
 _MOST_LONE = 3  # calls that are left out together, as two corrupt ones would hide each other
 _CHANCE = 1e-5  # that a smooth model has so lone a call; true ones are rougher than their fit

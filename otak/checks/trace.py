@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otak._geometry import slopes
+from otak._geometry import remoteness, slopes
 from otak._types import Array
 from otak.checks.challenges import OUTWARD_INDICES, Challenges
 from otak.checks.check import Check, Claim
@@ -126,7 +126,11 @@ class Traces(Check):
             return Request()
         level = view.margin_at(component, point)
         rises = np.nan_to_num([view.margin_at(component, u) - level for u in around])
-        return self._test(claim, component, point, rises / np.diagonal(around - point))
+        test = self._test(claim, component, point, rises / np.diagonal(around - point))
+        if len(test.u) and remoteness(point[None], claim.beta or OUTWARD_INDICES[-2])[0] > 1:
+            # A slope from so far out may point past the mode. A call half-way shows how it turns.
+            test += Request((test.u + point) / 2, component, optional=True)
+        return test
 
     def _test(self, claim: Claim, component: int, point: Array, slope: Array) -> Request:
         """A call where a flat mode of this `slope` would matter, unless one stands there."""

@@ -6,7 +6,7 @@ from otak._types import Array
 from otak.checks.check import MODE_POINTS, Check, Claim
 from otak.inference.request import Request
 
-_MOST_VISITS = 20
+_MOST_VISITS = 20  # beyond, the surrogate is only cutting one mode up anew
 _TRUSTED = 4  # visits in a row that fail as one smooth part foresaw: it then needs no more
 _ON_THE_WAY = 0.7  # of a mode's distance: a call that fails that far out confirms the mode
 _NEARLY_FAILS = 0.3  # of a mode's depth: so does a call that is safe by less

@@ -18,19 +18,16 @@ NOTHING = 1e-14
 """The least probability that is ever claimed."""
 UNCHECKED = 2.0
 """A surrogate that is still learning understates its error by about this factor."""
-SHORTEST_MEMORY = 5
-"""Errors are averaged over so many calls at least."""
 
-_MEMORY_SHARE = 1 / 8  # of the calls: errors that are older were made by another surrogate
-_LARGEST_SURPRISE = 6.0  # standard deviations; one call in a new mode must not stall the run
-_LEAST_LATEST, _LATEST_SHARE = 8, 0.25  # of the calls: those that lie near the limit state
-_LARGEST_ERROR = 5.0  # standard deviations; one outlier must not set the factor alone
-_PRIOR_ERRORS = 4  # of unit size, which steady the factor of a small design
-_LEAST_FACTOR = 0.775  # leave-one-out errors may narrow the variance to 60 %, and no further
+# Errors fade over so many calls, or this share of all: older ones were made by another surrogate.
+_MEMORY, _MEMORY_SHARE = 5, 1 / 8
+_LARGEST_ERROR = 5.0  # standard deviations: one call in a new mode must not set the factor alone
+_PRIOR_ERRORS = 4  # what was believed before counts for so many errors, which steadies a few
 # A piece with fewer calls than this knows little of its noise, and still less of its mean. No call
 # would be drawn to it for the sake of its noise, so only the error on its mean counts.
 _FEW_NOISY_CALLS = 12
-# The border of a jump has no errors to go by, and can thread between the calls on its two sides.
+# The border of a jump has no errors to go by, and can thread between the calls on its two sides. A
+# false one that is too sure then explains the failing calls of a whole mode away.
 _SIGNS_FACTOR = 1.7
 
 
@@ -39,33 +36,27 @@ def reliability_index(probability: float) -> float:
     return float(-ndtri(np.clip(probability, NOTHING, 0.5)))
 
 
-def forecast_factor(surprises: Sequence[float], size: int) -> float:
-    """The size of the errors at new calls, in standard deviations, after `size` calls."""
-    memory = max(SHORTEST_MEMORY, _MEMORY_SHARE * size)
-    fading = np.exp(-np.arange(len(surprises))[::-1] / memory)
-    squares = np.minimum(np.square(surprises), _LARGEST_SURPRISE**2)
-    return float(np.sqrt((fading @ squares + 1) / (fading.sum() + 1)))
+def error_size(errors: Sequence[float] | Array, calls: int, prior: float = 1.0) -> float:
+    """The root mean square of the latest `errors`, which are in standard deviations.
 
-
-def leave_one_out_factor(errors: Array, dimension: int, near: Array | None = None) -> float:
-    """The size of the latest leave-one-out `errors`, which are in standard deviations.
-
-    It is raised for a small design, which the process's own parameters have overfitted. Only the
-    `near` calls count, as remote ones tell nothing of the errors at the limit state.
+    They were made on a design of so many `calls`. With no errors, it is the `prior`.
     """
-    if near is not None and len(near) == len(errors) and near.any():
-        errors = errors[near]
-    latest = max(_LEAST_LATEST, int(_LATEST_SHARE * (size := len(errors))))
-    errors = np.clip(errors[-latest:], -_LARGEST_ERROR, _LARGEST_ERROR)
-    factor = np.sqrt((errors @ errors + _PRIOR_ERRORS) / (len(errors) + _PRIOR_ERRORS))
-    return float(max(factor, _LEAST_FACTOR) * (1 + min((dimension + 2) / size, 1.0)))
+    fading = np.exp(-np.arange(len(errors))[::-1] / max(_MEMORY, _MEMORY_SHARE * calls))
+    total = fading @ np.minimum(np.square(errors), _LARGEST_ERROR**2) + _PRIOR_ERRORS * prior**2
+    return float(np.sqrt(total / (fading.sum() + _PRIOR_ERRORS)))
+
+
+def leave_one_out_factor(errors: Array, dimension: int) -> float:
+    """Their `error_size`, raised for a small design, which the parameters have overfitted."""
+    return error_size(errors, len(errors)) * (1 + min((dimension + 2) / max(len(errors), 1), 1.0))
 
 
 class CalibratedLearner(Generic[Fitted]):
     """The posterior of one component, widened by its own errors unless the run is as published.
 
-    Each part takes the larger of two factors: that of its leave-one-out errors, and that of the
-    errors with which the earlier posteriors foresaw each new call.
+    The factor of each part is the size of the errors with which the earlier posteriors foresaw each
+    new call. Its leave-one-out errors stand in while those are few. Remote calls count for neither,
+    as they tell nothing of the errors at the limit state.
     """
 
     uncalibrated: Fitted
@@ -135,6 +126,7 @@ class CalibratedLearner(Generic[Fitted]):
             own = np.flatnonzero(owners == part).tolist()
             surprises = [self._surprises[row] for row in own if row in self._surprises]
             inputs = 0 if fitted.parts[part].is_held_out else data.u.shape[1]
-            left_out = leave_one_out_factor(errors, inputs, near[own])
-            factors.append(max(left_out, forecast_factor(surprises, len(own))))
+            if len(own) == len(errors) and near[own].any():
+                errors = errors[near[own]]
+            factors.append(error_size(surprises, len(own), leave_one_out_factor(errors, inputs)))
         return factors

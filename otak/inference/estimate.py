@@ -11,7 +11,7 @@ from otak._types import Array
 from otak.sampling.population import Population
 from otak.surrogates.posterior import Posterior
 
-FAILURES_KEPT = 20_000
+FAILURES_KEPT = 20_000  # points: enough for a result's factors, and few enough to store
 _LEAST_SAFE_SHARE = 0.1  # a nearly sure failure is not worth the calls of a rare event
 
 

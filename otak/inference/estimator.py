@@ -8,7 +8,6 @@ import numpy as np
 
 from otak._types import Array
 from otak.inference.calibration import NOTHING
-from otak.inference.drift import Drift
 from otak.inference.estimate import FAILURES_KEPT, Estimate
 from otak.inference.noise import NoiseEffect
 from otak.inference.request import Request
@@ -21,16 +20,16 @@ from otak.sampling.design_points import design_terms
 from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 
-# Shares of the target coefficient of variation; their squares add up to a little under 1.
+# Shares of the target coefficient of variation; their squares add up to a little under 1. The first
+# is also the least that is claimed, up to the usual target: a step or a small mode can lie between
+# the calls, however well the surrogate fits them.
 _SURROGATE, _SAMPLING = 0.92, 0.25
-# A step or a small mode can lie between the calls, however well the surrogate fits them. So the
-# error claimed is at least this share of the target, or of the usual one if that is tighter.
-_FLOOR = 0.85
 _STEP_POINTS = (3000, 8000)  # of a step's sample, which need not be much finer than the surrogate
 _THOROUGH = 3  # times as many points, before a stop
-_FINAL_POINTS = (20_000, 10_000_000)
+_FINAL_POINTS = (20_000, 10_000_000)  # fewer would misjudge their own error; more take minutes
 _LONG_SAMPLE, _SPARE = 100_000, 0.8  # past so many points, sampling takes this much of what is left
-_BLOCK_NUMBERS = 1_000_000
+_BLOCK_NUMBERS = 1_000_000  # drawn at once, which bounds the memory
+# The particles only place the density, so a few for each input will do, with a few moves a level.
 _PARTICLES_PER_INPUT, _PARTICLES, _MOVES = 50, (600, 1500), 3
 _FRESH_EVERY = 4  # steps between two draws of particles, which take longer than all the rest
 _GUIDED = 5  # times as many steps, if design points follow the modes meanwhile
@@ -88,7 +87,7 @@ class Estimator:
     """
 
     def __init__(self, probability: float = 0.5) -> None:
-        self._probability, self._drift, self._size = probability, Drift(), _STEP_POINTS[0]
+        self._probability, self._size = probability, _STEP_POINTS[0]
         self._terms: list[list[Term]] = []
         self._last: Population | None = None
         self._particles: Array | None = None
@@ -99,7 +98,7 @@ class Estimator:
         self._last = None
 
     def weigh(self, view: View, fitted: SystemPosterior, thorough: bool = False) -> Answer:
-        """If `thorough`, on a larger sample, and allowing for the drift of the last estimates."""
+        """If `thorough`, on a larger sample, from new particles."""
         system, rng = view.read(fitted), view.rng
         density = self._density(view, system, thorough)
         population = density.draw(self._size * (_THOROUGH if thorough else 1), rng)
@@ -111,18 +110,12 @@ class Estimator:
         if system.noise_laws and probability:
             noise = NoiseEffect(system, population, means, sds)
             error = noise.added_to(error)
-        elif system.has_noise:  # it may be a shape that is not learnt yet
-            error += ((probability - population.weights @ system.fails(means)) / 2) ** 2
-        if thorough and probability:
-            error = self._drift.widened(view, error, population, probability)
         inputs, typical = population.of_inputs(view.dimension), noise and noise.typical()
         estimate = Estimate.on(inputs, failed, float(error), system.surrogates, noise=typical)
         if noise:
             estimate = replace(estimate, probability=min(noise.probability, 1.0))
         weights, self._probability = population.weights * uncertainty.chance, estimate.probability
         self._last = Population(population.u, weights, population.size)[weights > 0]
-        if not thorough:
-            self._drift.record(fitted, estimate)
         if probability and not self._terms:  # with many outputs, a point costs too much
             enough = max(error, (USUAL_TARGET * probability) ** 2)
             wanted = len(population) * estimate.sampling_variance / enough
@@ -174,7 +167,7 @@ class Estimator:
 def final_estimate(answer: Answer) -> Generator[Request, None, Estimate]:
     """On a new sample that is large enough for the target, with a floor under the error."""
     target = answer.view.study.settings.target
-    variation = max(answer.estimate.surrogate_variation, _FLOOR * min(target, USUAL_TARGET))
+    variation = max(answer.estimate.surrogate_variation, _SURROGATE * min(target, USUAL_TARGET))
     spare = _SPARE * math.sqrt(max(target**2 - variation**2, 0.0))
     final = yield from _resampled(answer, _SAMPLING * target, spare)
     return replace(final, surrogate_variance=(variation * final.scale) ** 2)
@@ -189,14 +182,19 @@ def _resampled(
     (least, most), totals = _FINAL_POINTS, np.zeros(2)
     block = min(least, _BLOCK_NUMBERS // dimension)
     kept: list[Population] = []
+    doubt, is_sure = 0.0, False
     while (size := len(kept) * block) < least or (
         totals[1] > (variation * totals[0]) ** 2 and size < most
     ):
         population = density.draw(block, rng)
-        means, sds = system.predict(population.u)
-        failed = system.fails(means)
-        # The sign of the mean alone would lean low: uncertainty adds more than it removes.
-        totals += population.mass(system.chance(means, sds))
+        if is_sure:  # on a large design, variances take most of the time
+            chance = failed = system.fails(system.means(population.u))
+        else:  # the sign of the mean alone would lean low: uncertainty adds more than it removes
+            means, sds = system.predict(population.u)
+            failed, chance = system.fails(means), system.chance(means, sds)
+            doubt += population.weights @ np.abs(chance - failed)
+        totals += population.mass(chance)
+        is_sure = is_sure or doubt < _SAMPLING * variation * totals[0]
         kept.append(
             population.of_inputs(dimension).thinned(failed, FAILURES_KEPT // (len(kept) + 1) + 1)
         )

@@ -9,7 +9,6 @@ import numpy as np
 from otak._types import Array
 from otak.inference.aids import Aids, gradient_tests
 from otak.inference.calibration import CalibratedLearner, reliability_index
-from otak.inference.drift import STEPS_KEPT
 from otak.inference.pairs import MOST_PAIRS, Pairs
 from otak.inference.request import Request
 from otak.inference.study import Study
@@ -23,6 +22,7 @@ from otak.surrogates.outputs.grouping import Grouping
 from otak.surrogates.posterior import Learner, Posterior
 from otak.surrogates.selection import KindSelection
 
+_RETRACED = 14  # calls that a resumed run foresees again: calibration has forgotten older ones
 _LEAST_REPLICATES, _REPLICATED = 2, 0.1  # the second is a share of the calls
 _CLEAR_NOISE = 0.3  # of the surrogate's errors at the calls: from there on, it tells noise apart
 
@@ -159,4 +159,4 @@ def missed_steps(view: View) -> list[Sequence[int]]:
     study, components = view.study, view.problem.one_component_per_model
     spare = sum(max(len(view.data(c)) - study.settings.design_size, 0) for c in components)
     models = [call.model for call in study.ledger.calls if call.y is not None]
-    return [models[-count:] for count in range(min(spare, STEPS_KEPT), 0, -1)]
+    return [models[-count:] for count in range(min(spare, _RETRACED), 0, -1)]

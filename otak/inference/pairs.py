@@ -25,6 +25,9 @@ _STEEPER = 2.0  # times that slope: what a smooth model may do between the two c
 # Sizes of noise, over the slope. The first moves a probability of 1e-4 by under 1 %, even if it is
 # all of one sign. The second is the least that one pair must be able to rule out.
 _HARMLESS, _SOUGHT = 2e-3, 1e-2
+# Of the surrogate's median error: a smaller gap cannot explain it, and may be the slope of ripples
+# that it has not learnt. Noise gives so small a gap once in fifty pairs.
+_LEAST_GAP = 0.05
 _BY_CHANCE = 0.01  # that a noisy model gives pairs so alike; under this it is taken to have none
 _NEAREST = 8  # calls to the limit state, whose errors may be noise
 _PROOF = 2  # pairs that differ: one alone may lie across a jump
@@ -65,8 +68,15 @@ class Pairs:
         moves, rises = data.u[second] - data.u[first], self._slopes(first)
         gaps = np.abs(data.g[second] - data.g[first] - np.sum(moves * rises, axis=1))
         gaps = np.maximum(gaps - 1.5 * lattice_step(data.g), 0.0)
+        is_large = gaps > _LEAST_GAP * np.median(self._errors())
         gaps /= np.linalg.norm(rises, axis=1) + np.finfo(float).tiny ** 0.5
-        return gaps, gaps > _STEEPER * np.maximum(np.linalg.norm(moves, axis=1), _APART)
+        is_steep = gaps > _STEEPER * np.maximum(np.linalg.norm(moves, axis=1), _APART)
+        return gaps, is_large & is_steep
+
+    def _errors(self) -> Array:
+        """The sizes of the surrogate's leave-one-out errors, the nearest to the limit first."""
+        values = self.posterior.values
+        return np.abs(values - self.posterior.leave_one_out()[0])[np.argsort(np.abs(values))]
 
     @property
     def show_noise(self) -> bool:
@@ -81,9 +91,8 @@ class Pairs:
         anchors = self.near[~np.isin(self.near, self.rows)]
         if not len(anchors) or not free.any():
             return None
-        slope, values = self._slopes(anchors[:1])[0], self.posterior.values
-        errors = (values - self.posterior.leave_one_out()[0])[np.argsort(np.abs(values))[:_NEAREST]]
-        error = float(np.sqrt(np.mean(errors**2)))
+        slope = self._slopes(anchors[:1])[0]
+        error = float(np.sqrt(np.mean(self._errors()[:_NEAREST] ** 2)))
         size, (gaps, differ) = np.linalg.norm(slope), self._gaps()
         if 2 * differ.sum() < max(len(differ), 1):
             chance = np.prod(np.minimum(gaps * size / max(error, _SOUGHT * size, 1e-300), 1.0))

@@ -67,10 +67,6 @@ class SystemPosterior:
         return len(self.parts) > len(self.surrogates)
 
     @property
-    def is_flexible(self) -> bool:
-        return any(part.is_flexible for part in (*self.surrogates, *self.parts))
-
-    @property
     def noise_laws(self) -> list[NoiseLaw]:
         """There is none unless the model is known to be noisy."""
         return [part.noise_law for s in self.surrogates for part in s.parts if part.noise_law]
@@ -175,6 +171,14 @@ class SystemPosterior:
     def deciding(self, u: Array) -> Array:
         """The component whose margin is the system's, at each point."""
         return self.components[self.deciding_part(u)]
+
+    def first_to_fail(self, u: Array, order: Sequence[int]) -> Array:
+        """At each point, the first of the components that fails the system alone, if one does."""
+        found, margins = self.deciding(u), self._margins(self.means(u))
+        for component in reversed(order):
+            own = self.components[self._owners, None] == component
+            found[self.problem.gate.margin(list(np.where(own, margins, np.inf))) <= 0] = component
+        return found
 
     def deciding_part(self, u: Array) -> Array:
         if len(self.parts) == 1:

@@ -9,18 +9,16 @@ from otak._types import Array
 from otak.inference.gates import pivots
 from otak.inference.system import SystemPosterior
 from otak.learning.errors import SETTLED, draw, representatives, unit_paths
-from otak.sampling.clusters import FEW_INPUTS
 from otak.sampling.population import Population
 from otak.surrogates.posterior import Posterior, correlation
 
 _POINTS, _PATHS = 260, 200  # they give the variance to about 15 %, in a few milliseconds
 _FLATTENING = 0.7  # a power of a point's variance: under 1, nearly sure points are sampled too
 _IDLE_SHARE = 1e-4  # a part that moves the probability less is not worth a covariance matrix
-_FIRST_CALLS = 2  # times the initial design: the calls until then say little of the limit state
 _CHOICES = 8  # points: enough to avoid a poor call, and few enough to keep calls spread
 _LEAST_SPREAD = 0.3  # of a variance: what is left after a subtraction must not be sampling noise
-# Uncertainty adds more probability than it removes. That addition counts as an error; only this
-# share of it where calls are spread, and none under noise, as the calls have then measured it.
+# Uncertainty adds more probability than it removes. This share of that addition counts as an error,
+# since the uncertainty is itself known to a quarter. Under noise, the calls have measured it.
 _LEAN = 0.5
 _DIVERGED = 1e6  # correlations at the level of rounding can grow with each call that is planned
 _EXPLAINED = 1e-3  # the share of its variance under which a point has nothing left to tell
@@ -71,33 +69,16 @@ class Uncertainty:
             paths.append(np.tile(mean[:, None], _PATHS))
             if rows.any():
                 errors = unit_paths(process, self._u[rows], _PATHS, self._rng)
-                alike = self._common_error(process)
+                alike = process.common_error
                 errors = (1 - alike) ** 0.5 * errors + alike**0.5 * self._rng.normal(size=_PATHS)
                 paths[-1][rows] += sd[rows, None] * errors
         fails = self._system.fails(paths)
         whole = np.var(self._mass @ fails)
         lean = self._mass @ (self._chance - self._system.fails(self._means))
-        if not self._spreads_calls:
-            return float(whole + lean**2)
         # Each point of the sample stands for many, whose own errors would average out.
         own = (self._mass**2 * (1 - 1 / self._factors)) @ np.var(fails, axis=1)
         lean *= _LEAN * (not self._system.noise_laws)
         return float(max(whole - own, _LEAST_SPREAD * whole) + lean**2)
-
-    @property
-    def _spreads_calls(self) -> bool:
-        """Whether each call is the best of a few points that are drawn where the error counts.
-
-        Noise hides a slight bend, and so do many inputs. The best of all points would then lie in
-        the middle of the failures or on their fringe, and the surrogate would be right there alone.
-        Calls that are spread like the failures make it right on average.
-        """
-        return bool(self._system.noise_laws) or self._system.inputs > FEW_INPUTS
-
-    def _common_error(self, process: Posterior) -> float:
-        """Calls that are spread would show an error to one side, so they make it less likely."""
-        designs = len(process.values) / (_FIRST_CALLS * (self._system.inputs + 3))
-        return process.common_error / (max(designs, 1.0) ** 2 if self._spreads_calls else 1.0)
 
     def _pulls(self) -> Array:
         """For each process and each point, how fast the probability moves with its error there."""
@@ -116,6 +97,10 @@ class Uncertainty:
 
         A call is worth the variance of the probability that it explains. In Hermite polynomials
         of the margins, to second order, that only takes their correlations with the call.
+
+        The best of all points would lie in the middle of the failures or on their fringe, and the
+        surrogate would be right there alone. So each is the best of a few that are drawn where the
+        error counts. Calls that are spread like the failures make it right on average.
         """
         pulls, size = self._pulls(), len(self._u)
         links = {
@@ -136,9 +121,8 @@ class Uncertainty:
                 each[c] = link.gains(pulls[c]) / costs[models[c]]
             np.add.at(gains, models, each)
             gains[models[wanted], rows] = 0.0
-            if self._spreads_calls and gains.any():
-                drawn = draw(pulls.sum(axis=0) * gains.any(axis=0), _CHOICES, self._rng)
-                gains *= np.isin(np.arange(size), drawn)
+            drawn = draw(pulls.sum(axis=0) * gains.any(axis=0), _CHOICES, self._rng)
+            gains *= np.isin(np.arange(size), drawn)
             if not gains.any():
                 break
             model, row = map(int, np.unravel_index(np.argmax(gains), gains.shape))

@@ -21,14 +21,17 @@ from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 from otak.surrogates.gp.form_selection import FormSelection
 from otak.surrogates.gp.forms import WarpedProcess
+from otak.surrogates.schedule import is_due
 
 _LEAST_CALLS, _CALLS_PER_INPUT = 250, 8  # calls: by then, hard but learnable models have turned
 _HOPELESS = 0.5  # the error there; falling as the calls squared, it is 3 % at four times as many
 _JUDGED = 0.4  # of the calls, whose least error is judged: each piece that is found raises it anew
 _ROUND, _ROUNDS = 0.15, (60, 250)  # of the calls so far: the guide learns between two rounds
-_TUNED_ON, _FITTED_ON, _RETUNE = 350, 1500, 1.5  # calls, and their growth between two searches
+_TUNED_ON, _FITTED_ON = 350, 1500  # calls: with more, a search or a fit would take minutes
 _LATEST = 200  # calls whose leave-one-out errors give the guide's
 _CAUTION = 1.2  # on that error: a guide that is too sure leaves rare, heavy weights
+# Calls are drawn from a pool so large that its own error is negligible, and this share of them
+# ignores the guide, which bounds their weights.
 _POOL, _POOL_PER_CALL, _DEFENSIVE = 20_000, 200, 0.05
 _ENOUGH_FAILURES = 3  # with fewer, the surrogate's own estimate still says more
 _TRIAL_ROUNDS = 2  # before a guide is judged against subset simulation
@@ -124,7 +127,7 @@ class _Guide:
 
     def fit(self) -> None:
         u, g = self.study.data().u, self.study.data().g
-        if len(g) >= _RETUNE * self._tuned_at:
+        if is_due(len(g), self._tuned_at):
             rows = np.sort(self.study.rng.permutation(len(g))[:_TUNED_ON])
             self._forms, self._tuned_at = self._forms.forked(), len(g)
             self._forms(u[rows], g[rows], False, math.inf)

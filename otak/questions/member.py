@@ -1,6 +1,5 @@
 """What the nodes of a curve and the constraints of a design have in common."""
 
-from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 
@@ -11,7 +10,6 @@ from otak.checks.check import Claim
 from otak.checks.failed_calls import with_failed_calls
 from otak.checks.suite import Checks
 from otak.inference.calibration import UNCHECKED
-from otak.inference.drift import STEPS_KEPT
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.estimator import Answer, Estimator, final_estimate
 from otak.inference.learners import SystemLearner, missed_steps
@@ -44,7 +42,7 @@ def provisional(view: View, fitted: SystemPosterior, stop: Stop) -> Estimate:
 
 
 class SharedFit:
-    """The posterior over the whole space, with its `recent` versions.
+    """The posterior over the whole space.
 
     Which calls are remote is judged by the least probability that matters, the `floor`.
     """
@@ -52,15 +50,12 @@ class SharedFit:
     def __init__(self, study: Study, floor: float) -> None:
         study.reseed()
         self.study, self.floor, self.learner = study, floor, SystemLearner(study)
-        self.recent: deque[SystemPosterior] = deque(maxlen=STEPS_KEPT + 1)
         for withheld in [*missed_steps(View.of(study)), ()]:
             self.update(False, withheld)
 
     def update(self, thorough: bool = False, withheld: Sequence[int] = ()) -> SystemPosterior:
-        fitted = self.learner.update(View.of(self.study), self.floor, thorough, withheld)
-        if not self.recent or list(self.recent[-1].surrogates) != list(fitted.surrogates):
-            self.recent.append(fitted)
-        return fitted
+        self.latest = self.learner.update(View.of(self.study), self.floor, thorough, withheld)
+        return self.latest
 
 
 class Member(Question):

@@ -13,11 +13,8 @@ from otak.inference.outlook import note_noise
 from otak.inference.request import MaySteps, Request, Steps
 from otak.inference.system import SystemPosterior
 from otak.inference.view import View
+from otak.surrogates.schedule import stride
 
-# One call barely moves the fit of a large design, so a step takes one more for every so many calls
-# made. The second figure holds while the error is over `_FAR` times the target.
-_STRIDES, _FAR = (70, 30), 2.0
-_NOISY_STRIDE = 12  # the same under noise, where one call tells even less
 # A close pair is made at this coefficient of variation, or after so many small designs if noise
 # keeps the error above it. The second figure is for a model that is said to be stochastic.
 _PAIR_DUE, _PAIR_DESIGNS, _SPARE_CALLS = 0.1, (4, 2), 3
@@ -119,9 +116,7 @@ class Question(ABC):
         surrogates = answer.system.surrogates
         if tests or not self.study.is_serial or any(s.is_sequential for s in surrogates):
             return self.room(answer, tests)
-        is_far = answer.estimate.surrogate_variation > _FAR * self.study.settings.target
-        stride = _NOISY_STRIDE if answer.noise else _STRIDES[is_far]
-        return 1 + min(len(surrogate.values) for surrogate in surrogates) // stride
+        return stride(min(len(surrogate.values) for surrogate in surrogates), bool(answer.noise))
 
     def conclude(self, answer: Answer) -> Steps:
         self.report_provisional(answer)

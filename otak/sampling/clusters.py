@@ -12,13 +12,13 @@ FEW_INPUTS = 12
 """Beyond, the noise of a sample hides how its points cluster."""
 
 _WIDE_SHARE, _WIDE_EXCESS = 0.12, 1.2  # of the defensive term, and on the particles' mean square
-_POINTS_PER_INPUT, _MOST_CLUSTERS = 12, 12
+_POINTS_PER_INPUT, _MOST_CLUSTERS = 12, 12  # fewer particles would not place a cluster's centre
 _FLATTENING = 0.7  # the power of a cluster's count: small modes get more than their share
 _REPEATS = 4  # chains repeat themselves: about a quarter of the particles are independent
 _SHRINKAGE, _LEAST_KEPT = 1.5, 0.3  # of a centre's coordinates, towards 0, with many inputs
 _NARROW, _WIDENING = 0.4, 2.2  # a variance under the first is used, times the second
-_SHAPED_SHARE = 0.6
-_MEANS_STEPS, _BLOCK = 4, 8192
+_SHAPED_SHARE = 0.6  # of a cluster, for its narrowed term; the rest has unit variance, for safety
+_MEANS_STEPS, _BLOCK = 4, 8192  # rough clusters will do; points at once, for the memory
 
 
 def _means(u: Array, count: int) -> Array:

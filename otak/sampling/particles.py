@@ -6,8 +6,8 @@ import numpy as np
 
 from otak._types import Array
 
-_KEPT = 0.15
-SMALLEST_PROBABILITY = 1e-17
+_KEPT = 0.15  # of the particles, at each level: about that of subset simulation
+SMALLEST_PROBABILITY = 1e-17  # the descent gives up there, at 8.5 standard deviations
 
 
 def descend_particles(

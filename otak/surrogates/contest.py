@@ -7,10 +7,10 @@ from otak._types import Array
 from otak.evaluation.dataset import Dataset
 from otak.surrogates.gp.form_selection import SPARE_CALLS
 from otak.surrogates.posterior import Learner, Posterior, contradictions
+from otak.surrogates.schedule import is_due
 
 _HARMLESS = 1e-3  # of the margins' range: a smaller error is as good as none
 _CLOSE = 0.05  # of that range: an error counts for less at a call that is farther from the limit
-_GROWTH = 1.3  # of the calls, between two fits of a surrogate that has lost
 _TYPICAL = 0.005  # of that range: see `is_good`
 
 
@@ -52,14 +52,14 @@ class Contest(Learner[Posterior]):
         if not self.helped.suits(data, beta):
             self.is_helped, self._tried_at = False, 0
             return self._plain.update(data, beta, thorough)
-        is_due = thorough or len(data) >= _GROWTH * self._tried_at
-        if not (self.is_helped or is_due):
+        is_time = thorough or is_due(len(data), self._tried_at)
+        if not (self.is_helped or is_time):
             return self._plain.update(data, beta, thorough)
         helped = self.helped.update(data, beta, thorough)
         wrong = int(contradictions(helped, data.u, data.g, beta, 0.0 if thorough else 3.0).sum())
         has_enough = np.sum(remoteness(data.u, beta) <= 1) >= data.u.shape[1] + SPARE_CALLS
         is_clear = self.is_helped and not wrong and is_good(helped, data, beta)
-        if is_clear or not has_enough or not (is_due or wrong):
+        if is_clear or not has_enough or not (is_time or wrong):
             self.is_helped = True
             return helped
         self._tried_at, plain = len(data), self._plain.update(data, beta, thorough)

@@ -17,11 +17,12 @@ from otak.surrogates.gp import bridge
 from otak.surrogates.gp.kernels import Kernel, RadialKernel, constant_trend
 from otak.surrogates.gp.likelihood import fit_scales
 from otak.surrogates.gp.process import JITTER, GaussianProcess
-from otak.surrogates.posterior import Learner
+from otak.surrogates.posterior import Learner, contradictions
 
 _FITTERS = ("otak", "GaussianProcessFitter", "KrigingAlgorithm")
 _PRIOR_SPREAD = 2.0  # of the logarithms of the scales
 _FRESH_SCALES = (0.5, 3.0)  # over the root of the dimension: a rough start and a smooth one
+_MOST_HALVINGS = 3  # of the scales: each divides the effect of the jitter by five or more
 _RESTART_GROWTH = 1.15  # of the design, between two searches from those
 _OPENTURNS_NUGGET = 1e-10  # its fitters fail on near-duplicate points with less
 
@@ -145,10 +146,19 @@ class KrigingLearner(Learner[GaussianProcess]):
         """The Kriging of the calls that are `near`. `longest` bounds the scales."""
         near = self.near(u, beta)
         u, g = u[near], g[near]
-        if self._smoothness is not None and self._fitter == "otak":
-            kernel = self._search(u, g, self._smoothness, longest)
-        else:
-            kernel = self._search_with_openturns(u, g)
+        if self._smoothness is None or self._fitter != "otak":
+            return self._process(u, g, self._search_with_openturns(u, g))
+        process = self._process(u, g, self._search(u, g, self._smoothness, longest))
+        # At long scales the jitter acts as a noise, which the Kriging takes no account of.
+        must_agree = np.isfinite(self._spread) and self._nugget == JITTER
+        for halvings in range(1, _MOST_HALVINGS + 1):
+            if not (must_agree and contradictions(process, u, g, np.inf).any()):
+                break
+            shorter = RadialKernel(self._smoothness, self._scales / 2**halvings)
+            process = self._process(u, g, shorter)
+        return process
+
+    def _process(self, u: Array, g: Array, kernel: Kernel) -> GaussianProcess:
         return GaussianProcess(u, g, kernel, self._trend, self._nugget, features=self._snap)
 
     def near(self, u: Array, beta: float) -> Array:

@@ -52,7 +52,7 @@ class Posterior(Storable, ABC):
     """Whether the noise has a mean of 0."""
     widening = 1.0
     """The factor that calibration has put on its standard deviation."""
-    common_error = 0.03
+    common_error = 0.005
     """The share of its variance that all points have in common. A form that is slightly wrong errs
     to one side everywhere, while the errors that it predicts would average out."""
     has_kinks = False
@@ -166,11 +166,6 @@ class Posterior(Storable, ABC):
         return False
 
     # For the checks.
-
-    @property
-    def is_flexible(self) -> bool:
-        """Whether it has learnt a shape, such as a direction, that can fit a few calls by luck."""
-        return False
 
     def band(self, u: Array, deviations: float, harmless: float, failing: Array) -> Array:
         """Two rows of margins, with every part off by so many `deviations` to either side.

@@ -16,7 +16,7 @@ from otak.surrogates.posterior import Posterior
 
 _LENGTH, _NUGGET = 3.0, 1e-3  # of the process that finds the effects; the first over the root of d
 _WIDTH = 2.0  # the largest effect is placed so far out, as an ordinary input's values are
-_SPARE_CALLS = 3
+_SPARE_CALLS = 3  # over the unknowns: with fewer, the effects cannot be told from a bend
 _MOVED = 0.3  # a change of a place that is worth starting the fits afresh
 _LEVEL_COST = 1.5  # Occam's factor for each place that is fitted
 _NO_EFFECT = 1e-3  # of the median margin, or of the largest effect

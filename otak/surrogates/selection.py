@@ -16,12 +16,12 @@ from otak.surrogates.gp.rational import RationalFit
 from otak.surrogates.pieces.fit import SURPRISE, PieceFit
 from otak.surrogates.posterior import Learner, Posterior, contradictions
 from otak.surrogates.reordered import ReorderedFit
+from otak.surrogates.schedule import is_due
 
 _HOPELESS = 15.0  # a kind whose cost is this far above the best is not fitted at every step
-_RETRY_GROWTH = 1.3  # the growth of the design after which such a kind is fitted again
-_LOOK_GROWTH = {"least": 1.4, "largest": 2.0}  # the same for pieces, while no call hints at any
-_MENDABLE = 2  # misplaced calls; it takes three to outline a region that a surrogate has missed
-_MOST_UNSURE, _UNSURE_SHARE = 8, 0.1  # of the calls: a kind that is being mended misplaces fewer
+# Only the kind in use draws the calls that mend it, so it may misplace some while it learns: so
+# many, as it takes three to outline a region that it has missed, and this share of all.
+_MENDABLE, _MENDABLE_SHARE = 2, 0.1
 _SIGNS = {"least": 1.0, "largest": -1.0}
 
 
@@ -77,7 +77,7 @@ class KindSelection(Learner[Posterior]):
             kind: PieceFit(sign, dimension, features, rng, is_noisy)
             for kind, sign in _SIGNS.items()
         }
-        self._retry_at: dict[str, float] = {}
+        self._hopeless_at: dict[str, int] = {}
         self._last: Posterior | None = None
         self._winner, self._range, self._size = "smooth", (0.0, 0.0), 0
 
@@ -99,7 +99,7 @@ class KindSelection(Learner[Posterior]):
             best = min(best, found["smooth"][0] + _HOPELESS)  # their own forms would do better
         for kind, partition in quick.items():
             if partition.cost > best + _HOPELESS and kind != self._winner:
-                self._retry_at[kind] = _RETRY_GROWTH * len(g) * (kind != "least")
+                self._set_aside(kind, len(g))
                 self._pieces[kind].pause(partition)
             elif fitted := self._pieces[kind](proposed[kind], g, thorough):
                 found[kind] = fitted
@@ -109,13 +109,8 @@ class KindSelection(Learner[Posterior]):
                 found[kind] = rival.cost, posterior
 
         def misplaced(fit: Posterior) -> int:
-            # Only the kind in use draws the calls that mend it, so it may err as it learns.
-            deviations, allowed = (0.0, 0) if thorough else (SURPRISE, _MENDABLE)
-            wrong = contradictions(fit, u, g, beta, deviations, self._is_noisy)
-            # Its own uncertainty excuses a few calls. With more, it is not being mended.
-            unsure = contradictions(fit, u, g, beta, 0.0, self._is_noisy).sum()
-            excess = int(unsure - max(_MOST_UNSURE, _UNSURE_SHARE * len(g)))
-            return max(int(wrong.sum()) - allowed, excess, 0)
+            allowed = 0 if thorough else int(_MENDABLE + _MENDABLE_SHARE * len(g))
+            return max(int(contradictions(fit, u, g, beta, 0.0, self._is_noisy).sum()) - allowed, 0)
 
         wrong = {kind: misplaced(fit) for kind, (_, fit) in found.items()}
         if "smooth" not in found and all(wrong.values()):
@@ -123,10 +118,15 @@ class KindSelection(Learner[Posterior]):
             wrong["smooth"] = misplaced(found["smooth"][1])
         self._winner = min(found, key=lambda kind: (wrong[kind], found[kind][0]))
         for kind in found:
-            if found[kind][0] > found[self._winner][0] + _HOPELESS and kind != "least":
-                self._retry_at[kind] = _RETRY_GROWTH * len(g)
+            if found[kind][0] > found[self._winner][0] + _HOPELESS:
+                self._set_aside(kind, len(g))
         self._last, self._size = found[self._winner][1], len(g)
         return found[self._winner]
+
+    def _set_aside(self, kind: str, size: int) -> None:
+        """Never the least of pieces: any call may be the first in a new mode."""
+        if kind != "least":
+            self._hopeless_at[kind] = size
 
     def _smooth(self, u: Array, g: Array, thorough: bool, beta: float) -> tuple[float, Posterior]:
         process = self._whole(u, g, thorough, beta)
@@ -135,15 +135,16 @@ class KindSelection(Learner[Posterior]):
     def _due(self, u: Array, g: Array, thorough: bool) -> set[str]:
         """The kinds to fit. While one process foresees the calls, pieces are seldom looked for."""
         if not 2 * self._range[0] <= g.min() <= g.max() <= 2 * self._range[1]:
-            self._retry_at = {}  # a call unlike all the others
+            self._hopeless_at = {}  # a call unlike all the others
         self._range = min(g.min(), -np.median(np.abs(g))), max(g.max(), np.median(np.abs(g)))
-        due = {k for k in ("smooth", *self._rivals, *_SIGNS) if len(g) >= self._retry_at.get(k, 0)}
+        kinds = "smooth", *self._rivals, *_SIGNS
+        due = {kind for kind in kinds if is_due(len(g), self._hopeless_at.get(kind, 0))}
         if (last := self._last) is None or last.has_kinks:
             return due
         mean, sd = last.predict(u[self._size :])
         errors, bound = mean - last.warp(g[self._size :]), SURPRISE * np.hypot(sd, last.noise)
         for kind, sign in _SIGNS.items():
-            growth = len(g) / max(self._pieces[kind].searched_at, 1)
-            if growth < _LOOK_GROWTH[kind] and not np.any(sign * errors > bound):
-                due -= set() if thorough and sign > 0 else {kind}
+            is_time = is_due(len(g), self._pieces[kind].searched_at, thorough and sign > 0)
+            if not (is_time or np.any(sign * errors > bound)):
+                due.discard(kind)
         return due

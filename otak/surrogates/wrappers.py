@@ -39,10 +39,6 @@ class Wrapper(Posterior):
     def coordinates(self, u: Array) -> Array:
         return self.inner.coordinates(u)
 
-    @property
-    def is_flexible(self) -> bool:
-        return self.inner.is_flexible
-
     def kriging(self) -> Any:
         return self.inner.kriging()
 

@@ -9,7 +9,7 @@ from otak._geometry import farthest
 from otak._types import Array
 from otak.algorithms.asvr.descent import Descent
 from otak.algorithms.asvr.disagreement import Comparison, Ratios
-from otak.inference.calibration import forecast_factor
+from otak.inference.calibration import error_size
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.study import Study
 from otak.learning.errors import draw
@@ -79,7 +79,7 @@ class Learner:
         model = self._tuner.fit(u[rows], g[rows], self._descent.ceiling, self._study.rng, search)
         self.models = [*self.models[-AveragedSVR.MEMBERS :], model]
         if self._descent.level == 0:
-            widening = max(forecast_factor(self._surprises, len(g)), 1.0)
+            widening = max(error_size(self._surprises, len(g)), 1.0)
             self._error_model = ErrorModel(model, u, rows, widening)
         self._found = self._compare()
         return self._found.ratios()

@@ -60,6 +60,6 @@ class CurveFit(SharedFit):
 
     def report(self, place: float, estimate: Estimate) -> None:
         """Enough for a result to weigh the whole curve, if a limit ends the run here."""
-        surrogates, details = self.recent[-1].surrogates, {"places": sorted({*self.places, place})}
+        surrogates, details = self.latest.surrogates, {"places": sorted({*self.places, place})}
         step = replace(estimate, failures=None, surrogates=surrogates, details=details)
         self.family.study.report(step, parameter=self.family.value_at(place))

@@ -15,14 +15,13 @@ from otak.questions.curve.family import NEAR, CurveFit
 from otak.questions.member import CHECK_POINTS, Member, unchecked
 from otak.questions.question import converge
 from otak.results.curve import score
+from otak.surrogates.schedule import stride
 
 SAME_TEST = 0.5
 """In reliability index: challenges are pushed this far, so they also test places that near."""
 
 _ROUGH = 0.1  # a coefficient of variation, which all nodes reach before any is refined
-# A large design fits slowly, so a step takes one more call for every so many made: to learn, and to
-# check a whole curve.
-_LEARNING_STRIDE, _CHECK_STRIDE = 100, 20
+_CHECK_STRIDE = 20  # a step takes one more test of a whole curve for every so many calls made
 _FEW_CHALLENGES = 6  # between the tested nodes: they meet three flat modes in four
 _LIKELY = 0.1  # a probability that no hidden mode could raise by far
 _TURN = 30  # steps at one node before the others have a turn: about what one probability takes
@@ -79,8 +78,8 @@ class Node(Member):
     def tests(self, answer: Answer) -> Request:
         if not self.is_tested:
             return Request()
-        stride = 1 if self.family.target else 1 + self._calls // _CHECK_STRIDE
-        return self.checked(answer, self.study.wanted or max(self.study.batch_size, stride))
+        count = 1 if self.family.target else 1 + self._calls // _CHECK_STRIDE
+        return self.checked(answer, self.study.wanted or max(self.study.batch_size, count))
 
     def improve(self, answer: Answer, tests: Request) -> MaySteps:
         self.report_provisional(answer)
@@ -89,7 +88,7 @@ class Node(Member):
 
     def _next_points(self, answer: Answer, count: int) -> Request:
         if count > 0 and not (self.is_met(answer) or self.study.wanted):
-            count = max(count, 1 + self._calls // _LEARNING_STRIDE)
+            count = max(count, stride(self._calls))
         return self.calls_anywhere(answer, answer.fitted, count) or answer.next_points(count)
 
     def conclude(self, answer: Answer) -> Steps:

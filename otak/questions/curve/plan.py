@@ -146,7 +146,7 @@ class Plan:
         gaps = [abs(score(estimate.probability) - score(self.family.floor)) for estimate in bare]
         row = int(np.argmin(gaps))
         details = {"places": [node.place for node in nodes], "estimates": bare}
-        surrogates = self.shared.recent[-1].surrogates
+        surrogates = self.shared.latest.surrogates
         estimate = replace(bare[row], surrogates=surrogates, details=details)
         self.study.report(estimate, parameter=self.family.value_at(nodes[row].place))
 

@@ -8,7 +8,6 @@ from scipy.optimize import brentq
 
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.estimator import Answer
-from otak.inference.learners import missed_steps
 from otak.inference.request import Steps
 from otak.inference.system import SystemPosterior
 from otak.problem.sweep import END
@@ -32,9 +31,6 @@ class Crossing(Node):
         self.is_rising, self.is_lost = is_rising, False
         self.slope = 1 / NEAR
         """Of the reliability index along the places, without its sign."""
-        # The drift of its estimate is known from the start if it has calls enough within reach.
-        for fitted in list(shared.recent)[-1 - len(missed_steps(self.view)) : -1]:
-            self.answer(fitted)
 
     def is_decided(self, estimate: Estimate) -> bool:
         return self.is_lost

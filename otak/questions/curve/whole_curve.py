@@ -14,11 +14,11 @@ from otak.questions.curve.nodes import SAME_TEST, Node
 from otak.questions.curve.plan import FINEST, SAME_PLACE, Plan
 from otak.questions.member import UNDER_FLOOR
 from otak.results.curve import Curve, score
+from otak.surrogates.schedule import is_due
 
 _FIRST_TURNS = 3  # before the probes, which need some idea of where failure lies
 _MORE_TURNS = 9  # a node that is still unknown by then gains no more from the others' calls
 _INTERPOLATION = 0.5  # of the target coefficient of variation: the error allowed between nodes
-_SCAN_GROWTH = 1.3  # of the calls, between two scans for peaks before the last
 # Above the first probability, failure has no distinct modes and is costly to check, so that is only
 # done if such nodes fill half of the interval. Above the second, no hidden mode matters.
 _LIKELY, _SURE = 0.1, 0.9
@@ -53,9 +53,9 @@ class WholeCurve(Plan):
 
     def _next(self) -> Node | None:
         if all(node.visited_at >= 0 for node in self.nodes):
-            is_due = len(self.study.ledger.calls) >= _SCAN_GROWTH * self._scanned_at
-            is_due |= all(node.is_settled for node in self.nodes)
-            if not (self._add(self._lacking()) or (is_due and self._add(self._peaks()))):
+            is_time = is_due(len(self.study.ledger.calls), self._scanned_at)
+            is_time |= all(node.is_settled for node in self.nodes)
+            if not (self._add(self._lacking()) or (is_time and self._add(self._peaks()))):
                 self._choose_tested()
         return self._unsettled(self.nodes)
 

@@ -24,13 +24,13 @@ from otak.questions.design.rivals import SAVING, Rivals
 from otak.questions.design.search import Search, distance
 from otak.questions.member import SharedFit
 from otak.questions.question import Question, converge
+from otak.surrogates.schedule import stride
 
 # Checks count while the design stays within this share of each range from where they began. It only
 # leaves to save the second, a share of the cost: a flat optimum would wander for ever.
 _ANCHORED, _WORTH_A_MOVE = 0.02, 0.3 * SAVING
 _REACH = 0.1  # of a range of 4: calls that near count for the checks too
 _HINTS = 150  # failing points of an estimate, which keep its modes in the next tail
-_STRIDE = 60  # a step takes one more learning call for every so many made
 _POLISHES = 3  # last corrections of the sizes; one is usually enough
 _MOST_ROUNDS = 3  # of the whole search, while a large sample still finds a target missed
 _ON_AIM = 0.5  # of the reserve that a design keeps under its targets
@@ -164,7 +164,7 @@ class Optimum(Question):
         count = self.room(answer, tests)
         if study.is_serial and not tests:
             models = {own.view.problem.components[0].model for own in unmet}
-            count = max(len(models), 1 + len(study.ledger.calls) // _STRIDE)
+            count = max(len(models), stride(len(study.ledger.calls)))
         unmet = unmet or self._neediest()[:1]
         for own, share in zip(unmet, np.array_split(range(max(count, 0)), len(unmet)), strict=True):
             request += own.next_points(self._answers[own], len(share), self._inputs.varying)
@@ -181,7 +181,7 @@ class Optimum(Question):
         whole = replace(
             estimate,
             failures=None,
-            surrogates=self.shared.recent[-1].surrogates,
+            surrogates=self.shared.latest.surrogates,
             details={"shares": shares, "slacks": self._best.slacks, **details},
             noise=None,
         )
@@ -231,7 +231,7 @@ class Optimum(Question):
 
     def _verdict(self, worst: Constraint, finals: Finals) -> Stop:
         estimate, self._goes_on = finals[worst.index][0], False
-        whole = replace(estimate, failures=None, surrogates=self.shared.recent[-1].surrogates)
+        whole = replace(estimate, failures=None, surrogates=self.shared.latest.surrogates)
         if count := contradicted(Claim(self.view, replace(whole, probability=self.shared.floor)))[
             0
         ]:

@@ -14,14 +14,13 @@ from otak.problem.design_inputs import DesignInputs
 from otak.questions.design.descent import Trial, tried
 from otak.questions.design.landscape import Landscape
 from otak.questions.design.search import Search, distance
+from otak.surrogates.schedule import is_due, stride
 
 SAVING = 0.005
 """The share of the cost that a rival must save."""
 
 _PURSUED = 0.7  # of that saving: the search itself has an error, for which this leaves room
-_GLOBAL_GROWTH = 1.3  # of the calls, between two global searches while there still are rivals
 _SAME_START = 0.1  # share of a range
-_STRIDE = 60  # a step takes one more call at a rival for every so many made
 # A stretch of cheaper designs is probed if no call lies within this distance, of a range of 4.
 _PROBED = 0.5
 _LEAST_PROBES, _MOST_PROBES = 2, 8  # and two for each variable between those
@@ -45,12 +44,11 @@ class Rivals:
         had_rival, found = self._last is not None, []
         if self._last is not None:
             found.append(self._from(margins, self._last))
-        is_due = thorough or calls >= _GLOBAL_GROWTH * self._searched_at
+        is_time = thorough or is_due(calls, self._searched_at)
         is_lost = had_rival and not found[0][0].beats(best, saving)
-        if is_due or is_lost:
+        if is_time or is_lost:
             found.append(self._search.local(landscape, best.shares, is_hopeful=True))
-        is_over = is_lost and not found[-1][0].beats(best, saving)
-        if is_due or (is_over and calls >= _GLOBAL_GROWTH**0.5 * self._searched_at):
+        if is_time:
             self._searched_at = calls
             for start in self._search.starts(landscape, best):
                 if all(distance(start, own.shares) > _SAME_START for own, _ in found):
@@ -71,7 +69,7 @@ class Rivals:
         slacks = landscape.slacks(shares[None])[0]
         ranked = [landscape.best_calls(shares, column) for column in range(len(slacks))]
         scores = slacks / np.array([sd + 1e-300 for *_, sd in ranked])
-        most = 1 if optional else max(1 + len(study.ledger.calls) // _STRIDE, study.batch_size)
+        most = 1 if optional else max(stride(len(study.ledger.calls)), study.batch_size)
         models: list[int] = []
         for column in np.argsort(scores).tolist():
             points, components, sd = ranked[column]

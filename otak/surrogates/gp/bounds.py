@@ -10,9 +10,9 @@ from otak.surrogates.compiled import _compile
 
 _SLACK = 3e-4  # of a point's deviation: a bound is that soft, which keeps its site finite
 _IDLE = 4.0  # a bound this many deviations away does not bind
-_SWEEPS, _LEAST_CHANGE = 4, 1e-3
+_SWEEPS, _LEAST_CHANGE = 4, 1e-3  # the sites have mostly settled by then
 _BULK = 0.2  # of the margin at the origin: the largest deviation left at a call
-_FAR_TAIL = -20.0
+_FAR_TAIL = -20.0  # deviations: beyond, the exact formula loses its digits
 
 
 @_compile

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
 
 from otak._geometry import farthest, slopes
 from otak._pauses import checkpoint
@@ -19,7 +18,8 @@ from otak.surrogates.gp.forms import (
     WarpedProcess,
     typical_scale,
 )
-from otak.surrogates.gp.warps import WARPS, Warp
+from otak.surrogates.gp.warps import WARPS
+from otak.surrogates.schedule import is_due
 
 SCALE_COST = np.log(50.0)
 """Of a margin's size, which is log-uniform over ten decades and of either sign."""
@@ -28,20 +28,17 @@ SPARE_CALLS = 4
 MANY_CALLS = 400
 """With more, a search for a form or for pieces would take minutes, so it is made on some."""
 
-_SOME_CALLS, _SOME_PER_INPUT = 200, 1.5
+_SOME_CALLS, _SOME_PER_INPUT = 200, 1.5  # those calls: a search on them takes seconds
 _OFFSET_COST = np.log(10.0)  # of its constant, which is free over ten times that size
-_CROWDING = 1.0  # for each call: more than a warp gains on the bulk, less than on a true pole
-_MOST_RIDGES = 3
+_MOST_RIDGES = 3  # learnt directions: each costs a parameter for each input
 _FEW_INPUTS = 8  # with no more, the calls can fit a scale for each input from the start
 _MANY_INPUTS = 12  # beyond, the search starts from one scale for all
 _FIRST_CALLS = 8  # over the dimension
-# Growths of the design after which the parameters are tuned, and the forms searched, again.
-_TUNING_GROWTH, _THOROUGH_GROWTH, _SEARCH_GROWTH, _QUICK_GROWTH = 1.02, 1.08, 1.3, 1.5
 _TRIAL_STEPS, _STEPS, _RIDGE_STEPS = 12, 15, 40  # of the optimiser
-_PROMISE, _PROMISE_PER_CALL = 4.0, 0.08  # a trial this near to the best is followed to its end
 _FIRST_GAP, _FIRST_NOISE = -0.5, -9.0  # logarithms, as starts
 _KNOWN_NOISE, _NOISY_TREND = 0.0, (5.0, 0.0, 0.0)  # the same for a noisy model: a bent plane
 _RIDGE_STRETCH = (0.7, 1.5)  # a new ridge takes over from the axes, whose scales grow
+# The slopes at so many calls propose directions; two with this cosine are only tried once.
 _SLOPE_POINTS, _SLOPE_STEP, _SAME_DIRECTION = 60, 0.05, 0.95
 
 
@@ -64,23 +61,12 @@ def some_of(u: Array, g: Array) -> Array:
     return np.sort(np.append(near, others[farthest(u[others], u[near], half)]))
 
 
-def _crowding(process: WarpedProcess) -> float:
-    """The charge on a warp whose bound lies within the process's error of the limit.
-
-    Such a warp can suit the bulk of a rough model, and still cannot tell failure from safety: the
-    calls that it then asks for are all safe, and confirm it.
-    """
-    g, sds = process.design[1], process.leave_one_out()[1][process.bounds :]
-    error = np.median(sds[g <= np.median(g)]) + np.finfo(float).tiny
-    return _CROWDING * len(g) * float(ndtr(-process.warping.bound / error))
-
-
 class FormSelection:
     """A local search over forms, spread over the steps of a run.
 
     `features` are the coordinates that the process may be written in; None is the standard space.
-    A `quick` search is one of many in a step: it comes less often, and learns no direction. If the
-    model `is_noisy`, so is every form.
+    A `quick` search is one of many in a step: it learns no direction. If the model
+    `is_noisy`, so is every form.
     """
 
     def __init__(
@@ -98,15 +84,14 @@ class FormSelection:
         self._best = _Fit(np.inf, form, _first(dimension, is_noisy))
         self._design = np.empty((0, dimension)), np.empty(0)
         self._unit = 1.0
-        self._tuned_at, self._searched_at = 0.5, 0
+        self._tuned_at = self._searched_at = 0
 
     def __call__(self, u: Array, g: Array, thorough: bool, beta: float) -> WarpedProcess:
         """The best process on this design. If `thorough`, the search must be a recent one."""
         self._take(u, g, beta)
-        size, usual = len(u), _QUICK_GROWTH if self._quick else _SEARCH_GROWTH
-        growth = max(ratio := size / max(self._searched_at, 1), 1 / ratio)
-        search = np.ptp(g) > 0 and growth > (_THOROUGH_GROWTH if thorough else usual)
-        tune = search or (np.ptp(g) > 0 and not 1 <= size / self._tuned_at <= _TUNING_GROWTH)
+        size, varies = len(u), np.ptp(g) > 0
+        search = varies and is_due(size, self._searched_at, thorough)
+        tune = search or (varies and is_due(size, self._tuned_at, is_urgent=True))
         if search and size > MANY_CALLS:
             self._design = u[rows := some_of(u, g)], g[rows]
             self._best = self._tune(self._best.form, self._best.parameters, _STEPS)
@@ -134,7 +119,7 @@ class FormSelection:
     def continued(self, retune: bool) -> "FormSelection":
         """This search, to go on apart; `retune` it if some of its calls are taken away."""
         twin = copy.copy(self)
-        twin._tuned_at = np.inf if retune else self._tuned_at
+        twin._tuned_at = 0 if retune else self._tuned_at
         return twin
 
     def _take(self, u: Array, g: Array, beta: float) -> None:
@@ -154,9 +139,7 @@ class FormSelection:
 
     def _tune(self, form: Form, start: Parameters, steps: int) -> _Fit:
         checkpoint()
-        cost, parameters = (evidence := self._evidence(form)).maximise(start, steps)
-        if np.isfinite(cost) and np.isfinite(Warp(form.warp).bound):
-            cost += _crowding(evidence.process(parameters))
+        cost, parameters = self._evidence(form).maximise(start, steps)
         return _Fit(cost, form, parameters)
 
     def _process(self, fit: _Fit) -> WarpedProcess:
@@ -175,7 +158,7 @@ class FormSelection:
         for move in moves:
             for form, start in list(move(self._best.form, self._best.parameters)):
                 fit = self._tune(form, start, _TRIAL_STEPS)
-                if fit.cost < self._best.cost + _PROMISE + _PROMISE_PER_CALL * len(self._design[1]):
+                if fit.cost < self._best.cost:
                     fit = self._tune(form, fit.parameters, _RIDGE_STEPS if form.ridges else _STEPS)
                 self._best = min(self._best, fit, key=lambda fit: fit.cost)
 

@@ -27,10 +27,12 @@ PAST_POLE = 3.0
 
 # Priors on logarithms: (centre, standard deviation, lowest, highest).
 _TREND_PRIOR = (np.array([0.0, -2.0, -2.0]), 4.0, -12.0, 14.0)
-_GAP_PRIOR = (0.0, 2.5, -9.0, 5.0)
-_NOISE_PRIOR = (-8.0, 6.0, -25.0, 3.0)
+_GAP_PRIOR = (0.0, 2.5, -9.0, 5.0)  # of a warp's knee, around a typical margin
+_NOISE_PRIOR = (-8.0, 6.0, -25.0, 3.0)  # most solvers only round their output
 _KNOWN_NOISE = (0.0, 3.0)  # a model that is known to be noisy is seldom rough as well
-_REMOTE_PRIOR = (-2.0, 6.0, -25.0, 15.0)
+_REMOTE_PRIOR = (-2.0, 6.0, -25.0, 15.0)  # the noise of far calls, which the evidence decides
+# Length scales lie within a few times each other, and their mean within a few times the typical
+# one.
 _SCALE_SPREAD, _MEAN_SCALE_SPREAD, _SCALE_BOUNDS = 1.5, 1.2, (np.log(0.02), np.log(2000.0))
 _NOISY_SPREAD = 0.5  # of those: short scales would follow the largest values of a noise
 _TYPICAL_SCALE = 2.5  # over the root of the dimension
@@ -41,6 +43,7 @@ _TREND_JITTER = 0.01  # of the trend's variance, whose rounding errors the jitte
 _RIDGE_BOUND, _RIDGE_STEP, _SHORTEST_RIDGE = 200.0, 0.15, 0.05  # a direction is sharply determined
 # Occam's factors: what fitted parameters gain by chance, in log likelihood.
 _SCALES_CHARGE, _SCALE_CHARGE, _FREE_SCALES = 0.3, 0.4, 10
+# The same for a direction, for each of its inputs, for a warp and for a noise.
 _RIDGE_CHARGE, _RIDGE_INPUT_CHARGE, _WARP_CHARGE, _NOISE_CHARGE = 2.0, 2.2, 2.0, 3.0
 _GAP, _NOISE, _TREND, _REMOTE, _SCALES = 0, 1, slice(2, 5), 5, 6  # places in a vector
 _CENTRES = np.array([_GAP_PRIOR[0], _NOISE_PRIOR[0], *_TREND_PRIOR[0], _REMOTE_PRIOR[0]])
@@ -120,10 +123,6 @@ class WarpedProcess(GaussianProcess):
     warping: Warp
     design: tuple[Array, Array]
     """The standard points and their margins; `u` and `values` are features and warped margins."""
-
-    @property
-    def is_flexible(self) -> bool:
-        return getattr(self.kernel, "axes", None) is not None
 
     def warp(self, g: Array) -> Array:
         return self.warping(g)

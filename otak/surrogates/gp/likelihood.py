@@ -11,9 +11,9 @@ from otak.surrogates.compiled import radial_with_slope
 from otak.surrogates.gp.optimiser import descend
 from otak.surrogates.gp.process import factorise, orthonormalise
 
-SCALE_BOUNDS = (np.log(0.02), np.log(500.0))
-_PRIOR_SCALE = np.log(3.0)
-_LEAST_VARIANCE = 1e-30
+SCALE_BOUNDS = (np.log(0.02), np.log(500.0))  # from a spike to a plane
+_PRIOR_SCALE = np.log(3.0)  # standard deviations: about the distance to failure
+_LEAST_VARIANCE = 1e-30  # an exact fit would make the likelihood infinite
 _LEAST_GAIN = 0.005  # of log likelihood
 
 

@@ -13,10 +13,10 @@ from otak.surrogates.gp.kernels import Kernel, Trend, constant_trend
 from otak.surrogates.posterior import Posterior
 from otak.surrogates.threads import for_blocks
 
-JITTER = 1e-12
+JITTER = 1e-12  # on the diagonal, so that close calls can still be factorised
 _BLOCK_ENTRIES, _BLOCK_ROWS = 500_000, (256, 8192)  # a block of correlations stays in the cache
 _RESCUES = (0.0, *(10.0**power for power in range(-11, 1)))  # of the largest variance
-_CACHED_ENTRIES = 30_000
+_CACHED_ENTRIES = 30_000  # those that stay in the nearest cache
 _PANEL, _MOST_PANELS = 48, 8  # rows; smaller ones cost more in calls than they save
 _SURE, _FADED = 3.0, 0.2  # standard deviations, and the share of one that is left beyond
 Process = TypeVar("Process", bound="GaussianProcess")
@@ -98,7 +98,7 @@ class GaussianProcess(Posterior):
         white = np.concatenate([self._whiten @ values, np.zeros(len(priors))])
         projected = basis.T @ white
         residual = white - basis @ projected
-        self._basis = basis[: len(u)]
+        self._basis = np.ascontiguousarray(basis[: len(u)])  # as it is once stored
         self.coefficients = self._mix @ projected
         self.weights = self._whiten.T @ residual[: len(u)]
         freedom = max(len(white) - len(projected), 1)

@@ -18,6 +18,7 @@ from otak.surrogates.posterior import Posterior
 
 _OFFSET = 16.0  # a variance, over that of the slope: a border lies about four deviations out
 _LENGTH, _NUGGET = 3.0, 1e-11  # of the Matern process; the first over the root of the dimension
+# Its bend, from a plane to none at all; and the weight of the inputs beside the response's level.
 _SHAPES = ((0.03, 1.0), (1.0, 1.0), (30.0, 1.0), (1.0, 0.08))
 
 

@@ -17,15 +17,15 @@ from otak.surrogates.pieces.borders import Level
 from otak.surrogates.pieces.partition import Partition
 from otak.surrogates.pieces.piecewise import Piecewise, Region
 from otak.surrogates.pieces.quick import Design, Piece
+from otak.surrogates.schedule import is_due
 
 SURPRISE = 3.0
 """Standard deviations: such a call brings a search forward."""
 
-_SEARCH_GROWTH = 1.15  # of the design, between two wide searches
 _ROUNDING, _TAIL = 1e-9, 2.0  # of the values' spread; the power of Student's law with 3 degrees
 _SAME_PIECE = 0.5  # of a piece's calls: with so many in common, it starts from another's form
 _TURN_COST = 15.0  # the charge on a border with no jump, which values place faster than signs do
-_SLOPE_CALLS, _SLOPE_STEP = 5, 0.25
+_SLOPE_CALLS, _SLOPE_STEP = 5, 0.25  # a piece's slope is taken at its calls nearest the limit
 # Only the least of the pieces is observed, so a piece's variance never shrinks where another is
 # lower. Its standard deviation is capped at what moves its limit state by this, over the
 # reliability index: a factor of e^2 on its probability. The search for hidden modes has the rest.
@@ -90,17 +90,16 @@ class PieceFit:
         if (strange := labels < 0).any():
             without = partition.labels[strange][0]
             partition = partition.settled(strange, without=without)
-        growth = len(g) / max(self.searched_at, 1)
-        is_due = growth >= _SEARCH_GROWTH or (growth > 1 and thorough)
-        if known.any() and not (is_due or strange.any()):
+        is_time = is_due(len(g), self.searched_at, thorough)
+        if known.any() and not (is_time or strange.any()):
             return [partition]
         if len(g) > MANY_CALLS:
             self.searched_at = len(g)
             return [partition, self._from_a_part(partition)]
-        if wide := is_due or bool(np.any(np.abs(partition.outliers()[new]) > SURPRISE)):
+        if wide := is_time or bool(np.any(np.abs(partition.outliers()[new]) > SURPRISE)):
             self.searched_at = len(g)
         found = [partition, partition.improved(self._rng, wide)]
-        return found + list(self._mended(partition, g)) if is_due else found
+        return found + list(self._mended(partition, g)) if is_time else found
 
     def _from_a_part(self, whole: Partition) -> Partition:
         """The search is made on some of the calls. Each of the others joins the likeliest piece."""

@@ -9,9 +9,11 @@ from otak._types import Array
 from otak.surrogates.gp.kernels import linear_trend
 from otak.surrogates.pieces.quick import OUTLIER, Design
 
-MOST_PIECES = 6
+MOST_PIECES = 6  # each needs calls of its own; more modes are better given as a system
 
-_SWEEPS = 4
+_SWEEPS = 4  # over the calls, each of which may change its piece: few do after that
+# Of the search for planes, which only proposes a start: random starts, their steps, and a ridge for
+# a plane of too few calls.
 _PLANE_STARTS, _PLANE_STEPS, _PLANE_RIDGE = 6, 8, 1e-3
 _LEAP = 20.0  # times the usual margin: a call that may start another piece
 

@@ -29,10 +29,6 @@ _CAUTION = 3  # the power of the chance to show a piece, which a piece of few ca
 class Region(GaussianProcess):
     """A process of which only signs are known. Its border is at 0, whatever the margin's limit."""
 
-    @property
-    def is_flexible(self) -> bool:
-        return True
-
     def warp(self, g: Array) -> Array:
         return np.zeros_like(g, dtype=float)
 
@@ -197,11 +193,6 @@ class Piecewise(Posterior):
     @property
     def is_sequential(self) -> bool:
         return any(map(self._lacks_slope, range(len(self.smooth))))
-
-    @property
-    def is_flexible(self) -> bool:
-        """A piece that has only been seen to fail may hide another, just outside its border."""
-        return any(map(self._only_fails, range(len(self.smooth))))
 
     def leads(self) -> list[tuple[Array, Posterior | None]]:
         """Of each piece, its likeliest call past the limit, or else its nearest to the limit."""

@@ -35,7 +35,7 @@ _NOISE_REACH = 6.0  # standard deviations: a smaller rise between two noisy call
 _BEND_SPREAD = 5.0  # of the logarithm of the first, around that of a mildly bent plane
 _JUMP_COST, _LEAST_JUMP_CALLS = 3.0, 3  # most pieces have no jump, and fewer calls cannot show one
 _STEEPER = 2.0  # times a piece's slope: a poor fit alone must not be taken for a jump
-_NEAR_CALLS = 3
+_NEAR_CALLS = 3  # near the likely inputs: fewer leave a piece's slope there to its far calls
 # Tried on a piece's variance. The largest lets an exact plane bend back above the other calls.
 _SIZE_FACTORS = 20.0 ** np.arange(5)
 _GAPS, _WARP_COST = (0.01, 0.04, 0.15, 0.4, 1.0, 3.0, 10.0), 3.0  # knees, in typical values

@@ -18,12 +18,13 @@ from otak.surrogates.pieces.fit import REACH
 from otak.surrogates.pieces.partition import MOST_PIECES
 from otak.surrogates.pieces.piecewise import Piecewise
 from otak.surrogates.posterior import Learner, Posterior
+from otak.surrogates.schedule import is_due
 from otak.surrogates.slopes.process import CHANGES, Rows, Shape, SlopedProcess
 
 _GAPS = (0.03, 0.1, 0.2, 0.35, 0.6, 1.0, 1.7, 3.0, 6.0, 15.0)  # knees, in ranges of the margins
 _STEP = 5e-3  # wider than the cells of the tables that features are read from
 _FLAT = 1e-4  # a feature that moves less than this with its input says nothing of the slope
-_SEARCH_GROWTH, _MOST_MOVES = 1.25, 8
+_MOST_MOVES = 8  # of one parameter in one search
 # Gradients are compared by their gap over the sum of their sizes. Pieces are tried where groups of
 # them lie the first figure apart, and the second times farther than any within a group.
 _APART, _CLEAR = 0.15, 1.3
@@ -49,7 +50,7 @@ class _Smooth:
         self._turn = 0
 
     def __call__(self, data: Dataset, beta: float, thorough: bool) -> SlopedProcess:
-        is_recent = 1 <= len(data) / max(self._searched_at, 0.5) < _SEARCH_GROWTH
+        is_recent = not is_due(len(data), self._searched_at)
         if is_recent and not thorough and self._slopes.usable(self._form[0], data, beta).any():
             self._turn += 1
             kind = ("length", "noise")[self._turn % 2]

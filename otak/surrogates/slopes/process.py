@@ -269,10 +269,6 @@ class SlopedProcess(Posterior):
     def variance(self) -> float:
         return self._process.variance
 
-    @property
-    def is_flexible(self) -> bool:
-        return True
-
     def warp(self, g: Array) -> Array:
         return self._warp(g)
 

@@ -1,0 +1,19 @@
+"""The one schedule of all the work that is too slow to do after every call."""
+
+_GROWTH = 1.3  # of the calls, between two searches: all the earlier ones then cost as much as 3
+_FRESH = 1.02  # work that was done on so nearly the same calls would come out the same
+_STRIDE = 50  # calls: one more barely moves the fit of so many, and fits take the time
+_NOISY_STRIDE = 12  # the same under noise, where one call tells even less
+
+
+def is_due(calls: int, done_at: float, is_urgent: bool = False) -> bool:
+    """Whether a search that was last made on `done_at` calls is to be made on these `calls`.
+
+    It `is_urgent` before a stop, and so is the tuning of parameters at any step.
+    """
+    return max(calls, done_at) >= (_FRESH if is_urgent else _GROWTH) * min(calls, done_at)
+
+
+def stride(calls: int, is_noisy: bool = False) -> int:
+    """How many calls to choose on one fit, after so many `calls`."""
+    return 1 + calls // (_NOISY_STRIDE if is_noisy else _STRIDE)
