@@ -34,14 +34,14 @@ def _gradient(case: UseCase, wrong_sign: bool = False) -> Setup:
 
 _ROWS: dict[str, tuple[int, Callable[[int], Setup]]] = {
     "a coarse model": (40, lambda s: _coarse(_usual(s), aided.coarse(_usual(s), s))),
-    "an unrelated coarse model": (14, lambda s: _coarse(_usual(s), aided.unrelated(_usual(s), s))),
+    "an unrelated coarse model": (40, lambda s: _coarse(_usual(s), aided.unrelated(_usual(s), s))),
     "a coarse model that lacks a mode": (
-        14,
+        40,
         lambda s: _coarse(aided.with_a_mode(_usual(s), s), aided.coarse(_usual(s), s)),
     ),
-    "a gradient with one wrong sign": (14, lambda s: _gradient(_usual(s), wrong_sign=True)),
+    "a gradient with one wrong sign": (40, lambda s: _gradient(_usual(s), wrong_sign=True)),
     "gradients, 10 to 100 inputs": (40, lambda s: _gradient(_large(s))),
-    "gradients, layers": (3, lambda s: _gradient(aided.layers())),
+    "gradients, layers": (10, lambda s: _gradient(aided.layers())),
 }
 
 

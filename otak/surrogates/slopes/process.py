@@ -22,13 +22,13 @@ from otak.surrogates.gp.process import GaussianProcess, without_tails
 from otak.surrogates.gp.warps import Warp
 from otak.surrogates.kriging import Kriging, KrigingLearner
 from otak.surrogates.posterior import Posterior, standardised
+from otak.surrogates.slopes.bends import cross_bends, own_bends, quadric
 
 _MOST_ROWS = 450  # of derivatives: a prediction's variance takes the square of this in products
 _VALUE = -1.0  # in place of an axis, for a row that is a value
 _JITTER, _IGNORED = 1e-11, 1e6  # variances over the prior one; the second is of a remote call
 _LEAST_SCATTER = 1e-9  # of the first axis's: a gradient that never varies along one still may
 _MEAN_ERROR = 0.05  # of an axis's scatter: the mean gradient is not quite that at the mean point
-_MOST_SHARED, _TURNS, _STEADY = 6, 6, 0.3  # see `own_bends`; the last is a ridge, in calls
 _FOLDS = 4  # each fit then keeps three calls in four
 # Of a `Shape`. The rougher kernel needs longer scales to fit the same calls.
 _LENGTHS, _LENGTH_STEP, _ROUGH_STRETCH = (-1.0, 5.5), 0.4, 0.8
@@ -95,21 +95,6 @@ class BowlTrend(Storable):
         return terms
 
 
-def own_bends(x: Array, rises: Array) -> Array:
-    """The second derivative by each input, apart from the few directions in which inputs interact.
-
-    `x` and the gradients `rises` are centred. The two parts are fitted in turn.
-    """
-    (size, dimension), products, bends = x.shape, x.T @ x, np.zeros(x.shape[1])
-    count = min((size - 1) // 3, dimension // 3, _MOST_SHARED)
-    for turn in range(_TURNS if count else 1):
-        shared = np.linalg.svd(rises - x * bends, full_matrices=False)[2][: count * bool(turn)]
-        apart = np.eye(dimension) - shared.T @ shared
-        matrix = apart * products + _STEADY * np.eye(dimension)
-        bends = np.linalg.solve(matrix, np.sum(x * (rises @ apart), axis=0))
-    return bends
-
-
 @dataclass(frozen=True)
 class Shape:
     """`length` is the logarithm of the scale of the first axis. That of any other is longer by its
@@ -165,8 +150,12 @@ class Rows:
         self.slope, self.centre = rises.mean(axis=0), x[self.told].mean(axis=0)
         size, dimension = rises.shape
         offsets = x[self.told] - self.centre
-        self.bends = own_bends(offsets, rises - self.slope) if is_bent else np.zeros(dimension)
-        rises = rises - offsets * self.bends
+        self.bends = np.zeros((dimension, dimension))
+        if is_bent:
+            self.bends += np.diag(own_bends(offsets, rises - self.slope))
+        if is_bent and size * dimension > _MOST_ROWS:  # the process can no longer see every axis
+            self.bends += cross_bends(offsets, rises - self.slope - offsets @ self.bends)
+        rises = rises - offsets @ self.bends
         _, roots, axes = np.linalg.svd(rises - self.slope, full_matrices=size < dimension)
         self.axes, self.rises = axes.T, (rises - self.slope) @ axes.T
         rank = min(size - 1, dimension)
@@ -228,10 +217,7 @@ class Rows:
             [z, np.repeat(z[self.told], kept, axis=0), np.zeros((others, dimension))]
         )
         axes = [*[_VALUE] * size, *[*range(kept)] * len(self.told), *range(kept, dimension)]
-        values, slopes = (
-            self.values - x @ self.slope - x**2 @ self.bends / 2,
-            rises[:, :kept].ravel(),
-        )
+        values, slopes = self.values - quadric(x, self.slope, self.bends), rises[:, :kept].ravel()
         spread = np.mean(rises[:, kept:] ** 2, axis=0)
         spread /= np.mean(slopes**2) / max(np.mean(z[self.told] ** 2) * dimension, 1e-9) + 1e-300
         nuggets = np.where(self.is_near, _JITTER, _IGNORED), [noise] * len(slopes)
@@ -243,7 +229,7 @@ class Rows:
 
 
 class SlopedProcess(Posterior):
-    """A plane, and a `process` of what is left of the values and derivatives of some `Rows`."""
+    """A quadric, and a `process` of what is left of the values and derivatives of some `Rows`."""
 
     cost: float
     """Minus the log likelihood. It only compares shapes on the same rows."""
@@ -279,11 +265,10 @@ class SlopedProcess(Posterior):
         return u if self._features is None else self._features(u)
 
     def _read(self, u: Array) -> tuple[Array, Array]:
-        """The points as the process takes them, and the plane there."""
+        """The points as the process takes them, and the quadric there."""
         x = self.coordinates(u) - self._centre
-        return np.column_stack(
-            [x @ self._turn, np.full(len(u), _VALUE)]
-        ), x @ self._slope + x**2 @ self._bends / 2
+        points = np.column_stack([x @ self._turn, np.full(len(u), _VALUE)])
+        return points, quadric(x, self._slope, self._bends)
 
     def mean(self, u: Array) -> Array:
         points, plane = self._read(u)
