@@ -29,11 +29,11 @@ class Belief(Posterior):
 
 
 class Stubborn(Learner):
-    def __init__(self, formula, sd, residual):
-        self.formula, self.sd, self.residual = formula, sd, residual
+    def __init__(self, formula_after, sd, residual):
+        self.formula_after, self.sd, self.residual = formula_after, sd, residual
 
     def update(self, data, beta=np.inf, thorough=False):
-        return Belief(self.formula, data, self.sd, self.residual)
+        return Belief(self.formula_after(len(data)), data, self.sd, self.residual)
 
 
 @pytest.fixture
@@ -41,11 +41,11 @@ def run(monkeypatch):
     """Returns the result and the calls after the design. `only` names the checks that are kept."""
     searches, audits = suite.searches, suite.audits
 
-    def run(truth, belief, only="", sd=1e-4, residual=0.0, dimension=2, **settings):
+    def run(truth, belief, only="", sd=1e-4, residual=0.0, dimension=2, after=None, **settings):
         def kept(checks):
             return [check for check in checks if type(check).__name__ in only.split()]
 
-        learner = Stubborn(belief, sd, residual)
+        learner = Stubborn(after or (lambda calls: belief), sd, residual)
         monkeypatch.setattr(learners, "KindSelection", lambda *arguments: learner)
         monkeypatch.setattr(suite, "searches", lambda view: kept(searches(view)))
         monkeypatch.setattr(suite, "audits", lambda: kept(audits()))
@@ -79,6 +79,18 @@ def test_errors_at_new_calls_widen_the_error(run):
     )
     assert honest.getHasConverged()
     assert not wrong.getHasConverged() and error(wrong) > 3 * 0.016
+
+
+def test_estimates_that_move_more_than_they_claim_widen_the_error(run):
+    """The plane moves by 0.05 at each call, and so its probability by 16 %."""
+
+    def moving(calls):  # it still foresees every call
+        return lambda a, b: 3 + 0.05 * (calls % 2) * (abs(a - 3) < 0.2) - a
+
+    settings = {"MaximumCallsNumber": 9, "only": "Visits"}
+    steady, drifting = (run(plane, plane, after=after, **settings)[0] for after in (None, moving))
+    assert steady.getHasConverged() and error(steady) < 0.03
+    assert not drifting.getHasConverged()
 
 
 def test_the_audit_refuses_a_limit_state_in_the_wrong_place(run):

@@ -21,7 +21,7 @@ UNCHECKED = 2.0
 
 # Errors fade over so many calls, or this share of all: older ones were made by another surrogate.
 _MEMORY, _MEMORY_SHARE = 5, 1 / 8
-_LARGEST_ERROR = 5.0  # standard deviations: one call in a new mode must not set the factor alone
+_LARGEST_ERROR = 5.0  # times the usual one: one call in a new mode must not set the factor alone
 _PRIOR_ERRORS = 4  # what was believed before counts for so many errors, which steadies a few
 # A piece with fewer calls than this knows little of its noise, and still less of its mean. No call
 # would be drawn to it for the sake of its noise, so only the error on its mean counts.
@@ -42,7 +42,9 @@ def error_size(errors: Sequence[float] | Array, calls: int, prior: float = 1.0) 
     They were made on a design of so many `calls`. With no errors, it is the `prior`.
     """
     fading = np.exp(-np.arange(len(errors))[::-1] / max(_MEMORY, _MEMORY_SHARE * calls))
-    total = fading @ np.minimum(np.square(errors), _LARGEST_ERROR**2) + _PRIOR_ERRORS * prior**2
+    usual = np.median(np.append(np.abs(errors)[fading > 1 / np.e], np.ones(_PRIOR_ERRORS)))
+    squares = np.minimum(np.square(errors), (_LARGEST_ERROR * max(usual, 1.0)) ** 2)
+    total = fading @ squares + _PRIOR_ERRORS * prior**2
     return float(np.sqrt(total / (fading.sum() + _PRIOR_ERRORS)))
 
 

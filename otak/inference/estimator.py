@@ -1,6 +1,7 @@
 """From a posterior to a probability with its error, by importance sampling."""
 
 import math
+from collections import deque
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 
@@ -20,10 +21,11 @@ from otak.sampling.design_points import design_terms
 from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 
-# Shares of the target coefficient of variation; their squares add up to a little under 1. The first
-# is also the least that is claimed, up to the usual target: a step or a small mode can lie between
-# the calls, however well the surrogate fits them.
+# Shares of the target coefficient of variation; their squares add up to a little under 1.
 _SURROGATE, _SAMPLING = 0.92, 0.25
+# Before a stop, the error is at least the scatter of the answer over so many steps, unless they lie
+# more than this share of the calls back. A run would otherwise end on any dip of its variance.
+_LAST_STEPS, _LATELY = 4, 0.15
 _STEP_POINTS = (3000, 8000)  # of a step's sample, which need not be much finer than the surrogate
 _THOROUGH = 3  # times as many points, before a stop
 _FINAL_POINTS = (20_000, 10_000_000)  # fewer would misjudge their own error; more take minutes
@@ -92,13 +94,14 @@ class Estimator:
         self._last: Population | None = None
         self._particles: Array | None = None
         self._age = self._parts = 0
+        self._past: deque[tuple[int, SystemPosterior]] = deque(maxlen=_LAST_STEPS)
 
     def forget_sample(self) -> None:
         """The event or the posterior has moved far, so the particles must start afresh."""
         self._last = None
 
     def weigh(self, view: View, fitted: SystemPosterior, thorough: bool = False) -> Answer:
-        """If `thorough`, on a larger sample, from new particles."""
+        """If `thorough`, on a larger sample, and allowing for the scatter of the last answers."""
         system, rng = view.read(fitted), view.rng
         density = self._density(view, system, thorough)
         population = density.draw(self._size * (_THOROUGH if thorough else 1), rng)
@@ -110,6 +113,10 @@ class Estimator:
         if system.noise_laws and probability:
             noise = NoiseEffect(system, population, means, sds)
             error = noise.added_to(error)
+        if thorough:
+            error = max(error, self._scatter(view, population, probability))
+        elif not self._past or self._past[-1][0] != len(view.study.ledger.calls):
+            self._past.append((len(view.study.ledger.calls), fitted))
         inputs, typical = population.of_inputs(view.dimension), noise and noise.typical()
         estimate = Estimate.on(inputs, failed, float(error), system.surrogates, noise=typical)
         if noise:
@@ -121,6 +128,13 @@ class Estimator:
             wanted = len(population) * estimate.sampling_variance / enough
             self._size = int(np.clip(wanted, *_STEP_POINTS))
         return Answer(view, fitted, system, density, estimate, uncertainty, noise)
+
+    def _scatter(self, view: View, sample: Population, probability: float) -> float:
+        """The mean square gap to the last posteriors, on the same event and the same `sample`."""
+        since = (1 - _LATELY) * len(view.study.ledger.calls)
+        past = [view.read(fitted) for calls, fitted in self._past if calls >= since]
+        gaps = [sample.weights @ (old.margin(sample.u) <= 0) - probability for old in past]
+        return float(np.mean(np.square(gaps))) if gaps else 0.0
 
     def _density(self, view: View, system: SystemPosterior, thorough: bool) -> ClusterMixture:
         """Fitted to particles, and to the last step's sample, which keeps modes that they lose."""
@@ -165,9 +179,14 @@ class Estimator:
 
 
 def final_estimate(answer: Answer) -> Generator[Request, None, Estimate]:
-    """On a new sample that is large enough for the target, with a floor under the error."""
+    """On a new sample that is large enough for the target, with a floor under the error.
+
+    A step or a small mode can lie between the calls, however well the surrogate fits them. A looser
+    target leaves wider gaps between them, so the floor grows as its root.
+    """
     target = answer.view.study.settings.target
-    variation = max(answer.estimate.surrogate_variation, _SURROGATE * min(target, USUAL_TARGET))
+    floor = _SURROGATE * min(target, math.sqrt(target * USUAL_TARGET))
+    variation = max(answer.estimate.surrogate_variation, floor)
     spare = _SPARE * math.sqrt(max(target**2 - variation**2, 0.0))
     final = yield from _resampled(answer, _SAMPLING * target, spare)
     return replace(final, surrogate_variance=(variation * final.scale) ** 2)

@@ -15,6 +15,7 @@ OPTIMISM = 2.0
 
 # Of a tail: for its covariance, and for a first look at many designs.
 _FEW_POINTS, _SCREENED_POINTS = 32, 12
+_IDLE = 0.5  # with more slack, a constraint needs no benefit of the doubt, which is slow to weigh
 _UNDEFINED = -1e3  # the slack of a design that has no law
 
 
@@ -54,7 +55,7 @@ class Landscape:
             margin, own = self.margins[owner], [each[column] for each in points.values()]
             values = margin(np.vstack(own)).reshape(len(own), -1) if own else np.empty((0, 1))
             slacks = tail.slack(values)
-            for i in range(len(own) * self.is_hopeful):
+            for i in range(len(own) * (self.is_hopeful and bool(np.any(slacks < _IDLE)))):
                 weights = tail.weights(values[i])
                 error = weights @ margin.covariance(own[i])[0] @ weights / tail.scale**2
                 slacks[i] += OPTIMISM * np.sqrt(max(error - self.accuracy**2, 0.0))
