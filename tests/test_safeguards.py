@@ -163,6 +163,14 @@ def test_the_descent_calls_where_the_margin_is_the_least_before_giving_up(run):
     assert bowl(*calls.T).min(initial=np.inf) < 1.1
 
 
+def test_the_descent_goes_on_after_a_new_low_that_the_surrogate_did_not_promise(run):
+    def bowl(a, b):
+        return 1 + np.hypot(a - 4, b - 1)
+
+    calls = run(lambda a, b: bowl(a, b) - 0.9, bowl, "Descent")[1]
+    assert np.sum(bowl(*calls.T) < 1.1) >= 2
+
+
 def test_a_run_cut_short_allows_for_the_modes_that_it_has_not_ruled_out(run):
     result = run(two_planes, plane, "Challenges", MaximumCallsNumber=8)[0]
     assert result.getProbabilityConfidenceInterval().contains([1 - norm.cdf(3) * norm.cdf(2.8)])

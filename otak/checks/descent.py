@@ -7,7 +7,7 @@ from otak.checks.check import Check, Claim
 from otak.inference.request import Request
 from otak.sampling.particles import descend_particles
 
-_FALL = 0.95  # of the least margin seen: the descent goes on while the surrogate promises less
+_FALL = 0.95  # of the least margin seen: the descent goes on while less is promised or found
 _MOST_CALLS = 10  # and two for each input, as each call also corrects the surrogate's slope
 _INWARDS = 0.8  # from the farthest particles, that leads to a probability of about 1e-11
 
@@ -34,7 +34,9 @@ class Descent(Check):
             u = descend_particles(system.margin, view.dimension, view.rng)[0]
             point = view.problem.space.canonical(u[[np.argmin(system.margin(u))]])
             called = view.data(component := int(system.deciding(point)[0])).u
-            if system.margin(point)[0] >= _FALL * system.margin(called).min():
+            # A surrogate that the last call has just undercut may promise too little.
+            has_fallen = bool(done) and last < _FALL * np.sort(view.data(done[-1][0]).g)[1]
+            if not has_fallen and system.margin(point)[0] >= _FALL * system.margin(called).min():
                 return Request()
         if not view.is_new(point, component)[0]:
             return Request()
