@@ -26,7 +26,7 @@ _STEEPER = 2.0  # times that slope: what a smooth model may do between the two c
 # all of one sign. The second is the least that one pair must be able to rule out.
 _HARMLESS, _SOUGHT = 2e-3, 1e-2
 # Of the surrogate's median error: a smaller gap cannot explain it, and may be the slope of ripples
-# that it has not learnt. Noise gives so small a gap once in fifty pairs.
+# that it has not learnt. Noise seldom gives so small a gap.
 _LEAST_GAP = 0.05
 _BY_CHANCE = 0.01  # that a noisy model gives pairs so alike; under this it is taken to have none
 _NEAREST = 8  # calls to the limit state, whose errors may be noise

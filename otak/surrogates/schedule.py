@@ -1,6 +1,6 @@
-"""The one schedule of all the work that is too slow to do after every call."""
+"""When to repeat the searches that are too slow to make after every call."""
 
-_GROWTH = 1.3  # of the calls, between two searches: all the earlier ones then cost as much as 3
+_GROWTH = 1.3  # of the calls, between two searches: the calls in between change the result little
 _FRESH = 1.02  # work that was done on so nearly the same calls would come out the same
 _STRIDE = 50  # calls: one more barely moves the fit of so many, and fits take the time
 _NOISY_STRIDE = 12  # the same under noise, where one call tells even less

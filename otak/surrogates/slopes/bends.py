@@ -32,7 +32,7 @@ def own_bends(x: Array, rises: Array) -> Array:
 def cross_bends(x: Array, rises: Array) -> Array:
     """The symmetric matrix that best gives the `rises` from `x`, by ridge regression.
 
-    It uses every derivative of every call, at a cost that does not grow with their number.
+    It uses every derivative of every call, and only solves a system of the size of the inputs.
     """
     sizes = np.sqrt(np.mean(rises**2, axis=0))
     weights = np.maximum((sizes / (sizes.max() or 1.0)) ** _EVENNESS, _LEAST_WEIGHT)
