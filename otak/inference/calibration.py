@@ -41,8 +41,9 @@ def error_size(errors: Sequence[float] | Array, calls: int, prior: float = 1.0) 
 
     They were made on a design of so many `calls`. With no errors, it is the `prior`.
     """
-    fading = np.exp(-np.arange(len(errors))[::-1] / max(_MEMORY, _MEMORY_SHARE * calls))
-    usual = np.median(np.append(np.abs(errors)[fading > 1 / np.e], np.ones(_PRIOR_ERRORS)))
+    age = np.arange(len(errors))[::-1] / max(_MEMORY, _MEMORY_SHARE * calls)
+    fading = np.exp(-age)
+    usual = np.median(np.append(np.abs(errors)[age < 1], np.ones(_PRIOR_ERRORS)))
     squares = np.minimum(np.square(errors), (_LARGEST_ERROR * max(usual, 1.0)) ** 2)
     total = fading @ squares + _PRIOR_ERRORS * prior**2
     return float(np.sqrt(total / (fading.sum() + _PRIOR_ERRORS)))
