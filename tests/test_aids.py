@@ -12,6 +12,7 @@ from helpers import NODES, WEIGHTS, Counted, assert_holds, configure, generator,
 from scipy.stats import norm
 
 import otak
+from otak.surrogates.slopes.bends import cross_bends
 
 SIZE = 40
 NAMES = [f"u{i + 1}" for i in range(SIZE)]
@@ -57,6 +58,13 @@ def test_gradients_take_fewer_calls_than_there_are_inputs(tmp_path):
     assert call["gradient"] == [slope(call["x"]).tolist()]
     again = solve(otak.AdaptiveReliability, make_event(adjoint(), SIZE), **settings)
     assert again.getCallsNumber() == result.getCallsNumber()
+
+
+def test_few_gradients_give_the_mixed_second_derivatives():
+    """Twenty gradients in 15 inputs fix the matrix; the least ridge shrinks it by a few percent."""
+    x, matrix = generator().normal(size=(2, 20, 15))
+    matrix = matrix.T @ matrix - np.diag(np.sum(matrix**2, axis=0))
+    assert np.linalg.norm(cross_bends(x, x @ matrix) - matrix) < 0.1 * np.linalg.norm(matrix)
 
 
 def test_a_gradient_is_carried_through_the_law_of_the_inputs():

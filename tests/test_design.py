@@ -169,6 +169,21 @@ def test_other_problems(margin, problem, cost, index_at):
 
 
 @pytest.mark.slow
+def test_many_variables_and_constraints_that_are_all_active():
+    names = [*"abcdef", "u", "v"]
+    problem = ot.OptimizationProblem(
+        ot.SymbolicFunction(names[:6], ["a + c + e + 2 * (b + d + f)"])
+    )
+    problem.setBounds(ot.Interval([1.0] * 6, [6.0] * 6))
+    model = ot.SymbolicFunction(names, ["a * b - 3 - u", "c * d - 3 - v", "e * f - 3 + u"])
+    algorithm = otak.AdaptiveDesign(problem, sizes)
+    for output in range(3):
+        algorithm.addConstraint(make_event(model.getMarginal(output), 8), TARGET)
+    result = solved(configure(algorithm, SharedModel=model))
+    assert_optimal(result, 3 * BEST, lambda *x: np.multiply(x[::2], x[1::2]).min() - 3)
+
+
+@pytest.mark.slow
 def test_a_mode_hidden_in_a_constraint_that_looks_inactive_is_found():
     hidden = "min(8 + 0.1 * u, 20 * (b + 0.6 + v))"
     result = solved(build("a * b - 3 - u", hidden))

@@ -140,6 +140,13 @@ def test_a_far_failure_is_traced_back_to_where_it_matters(run):
     assert np.any((calls[:, 1] > 2.8) & (np.abs(calls[:, ::2]).max(axis=1) < 1e-6))
 
 
+def test_a_trace_from_far_out_also_calls_half_way_back(run):
+    """The challenges lie at 4.6 on each of 12 axes, and the slope there leads to the axis of b."""
+    calls = run(two_planes, plane, "Challenges Traces", dimension=12, MaximumCallsNumber=80)[1]
+    others = np.abs(calls[calls[:, 1] > 2.8, 2:]).mean(axis=1)
+    assert others.min() < 1e-6 and np.any((others > 1) & (others < 2.6))
+
+
 def test_challenges_go_on_against_thin_bands(run):
     """A few corners rule out every half-space in two inputs, but lie beyond most bands."""
     calls = run(plane, plane, "Challenges", ChallengesNumber=70)[1]

@@ -90,8 +90,7 @@ class NestedKriging(KrigingOptions, GrowthOption, SystemAlgorithm):
 
     def getOrder(self) -> ot.Indices:
         """Return the indices of the components in the order of their calls."""
-        costs = self._loop.study.costs()[[read.model for read in self._problem.components]]
-        return ot.Indices(self._settings["Order"] or np.argsort(costs, kind="stable").tolist())
+        return ot.Indices(self._loop.study.order())
 
     def setProbabilityThresholds(self, thresholds: Any) -> None:
         """Set the confidence P* beyond which a component is not called: one, or one for each."""

@@ -8,7 +8,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from otak._types import Array
-from otak.benchmark.designs import HELD_OUT, TUNING, DesignCase
+from otak.benchmark.design_case import DesignCase
+from otak.benchmark.designs import TUNING
+from otak.benchmark.held_out_designs import HELD_OUT
 from otak.problem.space import StandardSpace
 from otak.sampling.clusters import ClusterMixture
 from otak.sampling.particles import descend_particles

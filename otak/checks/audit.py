@@ -106,10 +106,11 @@ class ClaimedFailures(_Forecasts):
 
     def _components(self, claim: Claim, points: Array) -> Array:
         """Where several models fail, the cheapest is enough, or the first in the user's order."""
-        study, models = claim.view.study, [c.model for c in claim.view.problem.components]
-        if len(set(models)) == 1:
+        view, components = claim.view, claim.view.problem.components
+        if len({read.model for read in components}) == 1:
             return super()._components(claim, points)
-        order = study.settings["Order"] or np.argsort(study.costs()[models], kind="stable").tolist()
+        places = view.study.order()
+        order = sorted(range(len(components)), key=lambda own: places.index(view.place(own)))
         return claim.system.first_to_fail(points, order)
 
     def unconfirmed(self, claim: Claim) -> float:

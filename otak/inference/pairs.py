@@ -5,6 +5,7 @@ whatever the shape. With noise they differ as much as any two calls do.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -68,11 +69,12 @@ class Pairs:
         moves, rises = data.u[second] - data.u[first], self._slopes(first)
         gaps = np.abs(data.g[second] - data.g[first] - np.sum(moves * rises, axis=1))
         gaps = np.maximum(gaps - 1.5 * lattice_step(data.g), 0.0)
-        is_large = gaps > _LEAST_GAP * np.median(self._errors())
+        is_large = gaps > _LEAST_GAP * np.median(self._errors)
         gaps /= np.linalg.norm(rises, axis=1) + np.finfo(float).tiny ** 0.5
         is_steep = gaps > _STEEPER * np.maximum(np.linalg.norm(moves, axis=1), _APART)
         return gaps, is_large & is_steep
 
+    @cached_property
     def _errors(self) -> Array:
         """The sizes of the surrogate's leave-one-out errors, the nearest to the limit first."""
         values = self.posterior.values
@@ -92,7 +94,7 @@ class Pairs:
         if not len(anchors) or not free.any():
             return None
         slope = self._slopes(anchors[:1])[0]
-        error = float(np.sqrt(np.mean(self._errors()[:_NEAREST] ** 2)))
+        error = float(np.sqrt(np.mean(self._errors[:_NEAREST] ** 2)))
         size, (gaps, differ) = np.linalg.norm(slope), self._gaps()
         if 2 * differ.sum() < max(len(differ), 1):
             chance = np.prod(np.minimum(gaps * size / max(error, _SOUGHT * size, 1e-300), 1.0))

@@ -302,6 +302,11 @@ class Study:
         costs = model_costs(self.problem, self.ledger.calls)
         return costs if self.problem.costs else np.maximum(costs, _SHORTEST_CALL)
 
+    def order(self) -> list[int]:
+        """The components in the user's order of calls; by default, the cheapest first."""
+        costs = self.costs()[[read.model for read in self.problem.components]]
+        return list(self.settings["Order"] or np.argsort(costs, kind="stable").tolist())
+
     def spent(self) -> float:
         calls = self.ledger.calls
         return float(model_costs(self.problem, calls) @ paid_calls(self.problem, calls))

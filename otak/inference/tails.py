@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from otak._types import Array
 from otak.evaluation.crash_region import CrashRegion
@@ -55,19 +56,26 @@ class Margin:
             values = np.minimum(values, _CRASH_UNIT * region.score(points[:, : self.system.inputs]))
         return values
 
+    def deviations(self, points: Array) -> tuple[Array, Array]:
+        """The standard deviation of its error at each point, and the part that decides there."""
+        system, sd = self.system, np.zeros(len(points))
+        parts, owners = system.deciding_part(points), [m.component for m in system.problem.limits]
+        for index in np.unique(parts).tolist():
+            u = points[parts == index, : system.inputs]
+            sd[parts == index] = (
+                system.parts[index].predict(u)[1] / system.units[owners.index(index)]
+            )
+        return sd, parts
+
     def covariance(self, points: Array) -> tuple[Array, Array]:
         """Of its errors at the `points`, and the component that decides at each."""
-        system, u = self.system, points[:, : self.system.inputs]
-        parts, matrix = system.deciding_part(points), np.zeros((len(u), len(u)))
-        units = {
-            m.component: unit for m, unit in zip(system.problem.limits, system.units, strict=True)
-        }
+        system, (sd, parts) = self.system, self.deviations(points)
+        links = np.zeros((len(sd), len(sd)))
         for index in np.unique(parts).tolist():
             rows, part = np.flatnonzero(parts == index), system.parts[index]
-            sd, alike = part.predict(u[rows])[1] / units[index], part.common_error
-            links = alike + (1 - alike) * correlation(part, u[rows])[0]
-            matrix[np.ix_(rows, rows)] = links * np.outer(sd, sd)
-        return matrix, system.components[parts]
+            own = correlation(part, points[rows, : system.inputs])[0]
+            links[np.ix_(rows, rows)] = part.common_error + (1 - part.common_error) * own
+        return links * np.outer(sd, sd), system.components[parts]
 
 
 @dataclass(frozen=True)
@@ -88,8 +96,7 @@ class Tail:
 
     def weights(self, margins: Array) -> Array:
         """The share of each point in a change of the `slack`."""
-        gaps = (margins - self.offsets) / self.scale
-        return (weights := np.exp(gaps.min() - gaps)) / weights.sum()
+        return softmax((self.offsets - margins) / self.scale, axis=-1)
 
     def raised(self, slack: float) -> "Tail":
         return replace(self, offsets=self.offsets - slack * self.scale)

@@ -3,6 +3,7 @@
 _GROWTH = 1.3  # of the calls, between two searches: the calls in between change the result little
 _FRESH = 1.02  # work that was done on so nearly the same calls would come out the same
 _STRIDE = 50  # calls: one more barely moves the fit of so many, and fits take the time
+_CHECK_STRIDE = 20  # the same for the calls of checks, which are needed whatever each one gives
 _NOISY_STRIDE = 12  # the same under noise, where one call tells even less
 
 
@@ -17,3 +18,8 @@ def is_due(calls: int, done_at: float, is_urgent: bool = False) -> bool:
 def stride(calls: int, is_noisy: bool = False) -> int:
     """How many calls to choose on one fit, after so many `calls`."""
     return 1 + calls // (_NOISY_STRIDE if is_noisy else _STRIDE)
+
+
+def check_stride(calls: int) -> int:
+    """The same for the checks of a curve or a design, which has many events to test."""
+    return 1 + calls // _CHECK_STRIDE

@@ -6,10 +6,14 @@ import numpy as np
 import openturns as ot
 
 import otak
-from otak.benchmark.designs import HELD_OUT, TUNING, DesignCase
+from otak.benchmark.design_case import DesignCase
+from otak.benchmark.designs import TUNING
+from otak.benchmark.held_out_designs import HELD_OUT
 from otak.benchmark.runner import Options, print_header, print_line
+from otak.benchmark.tall_tower import tall_tower
 
 _SEEDS, _MOST_CALLS, _SINGLE_RUNS = 10, 400, 2
+_LONG_SEEDS = 2  # for the tall tower, a run of which takes minutes
 _COST, _PROBABILITY = 0.005, 1.1  # a design is right within these: a share, and times its targets
 _COLUMNS = "problem, variables, inputs, converged, right, worst cost, worst probability"
 _MORE = "covered, median calls, one run, seconds a call"
@@ -41,11 +45,12 @@ def _run(case: DesignCase, seed: int) -> list[float]:
 
 def main(options: Options) -> None:
     print_header(f"{_COLUMNS}, {_MORE}".split(", "))
-    seeds = range(options.first_seed, options.first_seed + (options.seeds or _SEEDS))
-    for name, case in (TUNING | HELD_OUT).items():
+    largest = tall_tower()
+    for name, case in (TUNING | HELD_OUT | {"tall tower": largest}).items():
         if not options.wants(name := name + " (held out)" * (name in HELD_OUT)):
             continue
-        runs = np.array([_run(case, seed) for seed in seeds])
+        count = options.seeds or (_LONG_SEEDS if case is largest else _SEEDS)
+        runs = np.array([_run(case, options.first_seed + seed) for seed in range(count)])
         if options.verbose:
             print(runs.round(4))
         converged, excess, worst, covered, calls, seconds = runs.T

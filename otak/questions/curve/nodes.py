@@ -15,13 +15,12 @@ from otak.questions.curve.family import NEAR, CurveFit
 from otak.questions.member import CHECK_POINTS, Member, unchecked
 from otak.questions.question import converge
 from otak.results.curve import score
-from otak.surrogates.schedule import stride
+from otak.surrogates.schedule import check_stride, stride
 
 SAME_TEST = 0.5
 """In reliability index: challenges are pushed this far, so they also test places that near."""
 
 _ROUGH = 0.1  # a coefficient of variation, which all nodes reach before any is refined
-_CHECK_STRIDE = 20  # a step takes one more test of a whole curve for every so many calls made
 _FEW_CHALLENGES = 6  # between the tested nodes: they meet three flat modes in four
 _LIKELY = 0.1  # a probability that no hidden mode could raise by far
 _TURN = 30  # steps at one node before the others have a turn: about what one probability takes
@@ -78,7 +77,7 @@ class Node(Member):
     def tests(self, answer: Answer) -> Request:
         if not self.is_tested:
             return Request()
-        count = 1 if self.family.target else 1 + self._calls // _CHECK_STRIDE
+        count = 1 if self.family.target else check_stride(self._calls)
         return self.checked(answer, self.study.wanted or max(self.study.batch_size, count))
 
     def improve(self, answer: Answer, tests: Request) -> MaySteps:

@@ -17,8 +17,7 @@ from otak.inference.view import View
 from otak.problem.constraints import constraint
 from otak.problem.design_map import DesignMap
 from otak.questions.member import Member, SharedFit
-
-_CHECK_STRIDE = 20  # a step takes one more test for every so many calls made
+from otak.surrogates.schedule import check_stride
 
 
 def view_of(study: Study, index: int, inputs: DesignMap | None = None) -> View:
@@ -57,10 +56,8 @@ class Constraint(Member):
             self._latest = replace(old, view=self.view, system=system, estimate=estimate)
 
     def tests(self, answer: Answer) -> Request:
-        study = self.study
-        return self.checked(
-            answer, study.wanted or max(study.batch_size, self._calls // _CHECK_STRIDE)
-        )
+        count = max(self.study.batch_size, check_stride(self._calls))
+        return self.checked(answer, self.study.wanted or count)
 
     def next_points(self, answer: Answer, count: int, varying: Array) -> Request:
         """A call away from this design takes the `varying` inputs of the nearest earlier call."""

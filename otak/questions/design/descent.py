@@ -9,11 +9,12 @@ from scipy.optimize import Bounds, LinearConstraint, milp, minimize
 from otak._types import Array
 from otak.problem.designs import Designs
 from otak.questions.design.landscape import Landscape
+from otak.questions.design.slopes import SlackSlopes, moves
 
 # Slacks are divided by the first, which gives them the size of the other quantities. A lack of one
 # such unit then costs the second times the whole cost: more than any design could save by it.
 _SLACK_UNIT, _PENALTY = 10.0, 30.0
-_STEP, _MOST_ITERATIONS = 1e-4, 30
+_MOST_ITERATIONS = 30
 _PRECISIONS = (3e-5, 3e-4)  # of the cost: for the best design, and for a rival
 _ROUNDING = 0.02  # of a slack, so 2 % of the target: the optimiser stops about that near to its aim
 _WINDOW, _TRUST = 8, 0.25  # values of an integer to either side; share of a size's range
@@ -69,6 +70,7 @@ def _sized(landscape: Landscape, start: Array, aim: float, box: Array | None) ->
     if not len(free := np.flatnonzero(designs.is_free)):
         return first
     size, known = designs.size_of(first.cost), dict[bytes, Array]()
+    slack_slopes = SlackSlopes(landscape, free)
 
     def whole(v: Array) -> Array:
         (shares := start.copy())[free] = np.clip(v[:-1], 0.0, 1.0)
@@ -81,7 +83,7 @@ def _sized(landscape: Landscape, start: Array, aim: float, box: Array | None) ->
 
     def slopes(v: Array) -> Array:
         slacks(v)
-        rises = _slopes(landscape.slacks, whole(v), known[v[:-1].tobytes()], free) / _SLACK_UNIT
+        rises = slack_slopes(whole(v), known[v[:-1].tobytes()]) / _SLACK_UNIT
         return np.column_stack([rises, np.ones(len(rises))])
 
     low, high = (np.zeros(len(start)), np.ones(len(start))) if box is None else box
@@ -102,9 +104,8 @@ def _sized(landscape: Landscape, start: Array, aim: float, box: Array | None) ->
 
 def _slopes(function: Callable[[Array], Array], at: Array, values: Array, axes: Array) -> Array:
     """Of a `function` of rows, which gives `values` at `at`: a column for each of the `axes`."""
-    steps = np.where(at[axes] > 0.5, -_STEP, _STEP)
-    moved = at + steps[:, None] * np.eye(len(at))[axes]
-    return (function(moved) - values).T / steps if len(axes) else np.empty((len(values), 0))
+    rows, steps = moves(at, axes)
+    return (function(at + rows) - values).T / steps if len(axes) else np.empty((len(values), 0))
 
 
 def _integer_moves(designs: Designs, at: Array) -> tuple[list[int], list[float]]:
@@ -132,9 +133,9 @@ def _with_other_integers(landscape: Landscape, best: Trial, aim: float) -> Trial
     axes, places = _integer_moves(designs, at)
     if not (count := len(axes)):
         return None
-    moves = np.where(np.eye(len(at))[axes] > 0, np.array(places)[:, None], at)
+    moved = np.where(np.eye(len(at))[axes] > 0, np.array(places)[:, None], at)
     here, tails = figures(at[None])[0], len(landscape.tails)
-    changes = (figures(moves) - here).T
+    changes = (figures(moved) - here).T
     changes[1 : 1 + tails] += _LENIENCY * (not len(free)) * np.abs(changes[1 : 1 + tails])
     lacks = np.repeat([_PENALTY, 1.0, 0.0], [1, tails, len(here) - 1 - tails])
     table = np.column_stack([changes, _slopes(figures, at, here, free), lacks])
@@ -145,7 +146,7 @@ def _with_other_integers(landscape: Landscape, best: Trial, aim: float) -> Trial
         np.concatenate([np.zeros(count), -np.minimum(at[free], _TRUST), [0.0]]),
         np.concatenate([np.ones(count), np.minimum(1 - at[free], _TRUST), [np.inf]]),
     )
-    chosen, is_whole = np.all(np.isclose(moves, at), axis=1), np.arange(table.shape[1]) < count
+    chosen, is_whole = np.all(np.isclose(moved, at), axis=1), np.arange(table.shape[1]) < count
     for _ in range(_MIXED_TRIES if len(free) else _MOST_TRIES):
         rules.append(LinearConstraint(np.append(chosen, others), ub=chosen.sum() - 1))
         found = milp(table[0], constraints=rules, integrality=is_whole, bounds=bounds)

@@ -1,6 +1,6 @@
 """The slack of every constraint against the design, on one posterior."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,34 +32,64 @@ class Landscape:
     tails: Sequence[Tail]
     owners: Sequence[int]
     accuracy: float
-    is_hopeful: bool = False
+    averaged: Sequence[float] = ()
+    """If it is hopeful, the variance that each slack loses as the errors at its points cancel."""
 
-    def hopeful(self) -> "Landscape":
-        return replace(self, tails=[tail[:_FEW_POINTS] for tail in self.tails], is_hopeful=True)
+    @property
+    def is_hopeful(self) -> bool:
+        return bool(self.averaged)
 
-    def points(self, shares: Array) -> list[Array] | None:
-        """Those of each tail, in the whole space; None for a design that has no law."""
+    def hopeful(self, shares: Array) -> "Landscape":
+        """Covariances are slow, so they are only taken at this design.
+
+        Any error that another design adds is taken to be common to all the points of a tail.
+        """
+        few, averaged = replace(self, tails=[tail[:_FEW_POINTS] for tail in self.tails]), []
+        for tail, owner in zip(few.tails, self.owners, strict=True):
+            points = (margin := self.margins[owner]).lifted(self.inputs.at(shares), tail.z)
+            matrix, weights = (
+                margin.covariance(points)[0],
+                tail.weights(margin(points)) / tail.scale,
+            )
+            averaged.append(
+                (weights @ np.sqrt(matrix.diagonal())) ** 2 - weights @ matrix @ weights
+            )
+        return replace(few, averaged=averaged)
+
+    def points(self, shares: Array) -> Array | None:
+        """The inputs of all the tails, in the whole space; None for a design that has no law."""
         if (inputs := self.inputs.if_defined(shares)) is None:
             return None
-        count = inputs.own.physical_dimension
-        lifted = inputs.lift(np.vstack([tail.z[:, inputs.own.random] for tail in self.tails]))
-        blocks = np.split(lifted, np.cumsum([len(tail.z) for tail in self.tails])[:-1])
-        return [np.hstack([u, t.z[:, count:]]) for u, t in zip(blocks, self.tails, strict=True)]
+        return inputs.lift(np.vstack([tail.z[:, inputs.own.random] for tail in self.tails]))
+
+    def _each(self, points: Sequence[Array]) -> Iterator[tuple[Tail, Margin, Array]]:
+        """For each tail, its own rows of the `points` of several designs, with their noise."""
+        ends, count = (
+            np.cumsum([len(tail.z) for tail in self.tails]),
+            self.inputs.law.getDimension(),
+        )
+        blocks = np.split(np.array(points), ends[:-1], axis=1)
+        for tail, owner, block in zip(self.tails, self.owners, blocks, strict=True):
+            noises = np.tile(tail.z[:, count:], (len(block), 1))
+            yield tail, self.margins[owner], np.hstack([block.reshape(len(noises), -1), noises])
 
     def slacks(self, designs: Array) -> Array:
         """A row for each of the `designs`, and a column for each tail."""
+        return self.slacks_at([self.points(shares) for shares in designs])
+
+    def slacks_at(self, points: Sequence[Array | None]) -> Array:
+        """The same, from the `points` of each design."""
         checkpoint()
-        found = np.full((len(designs), len(self.tails)), _UNDEFINED)
-        points = {row: own for row, shares in enumerate(designs) if (own := self.points(shares))}
-        for column, (tail, owner) in enumerate(zip(self.tails, self.owners, strict=True)):
-            margin, own = self.margins[owner], [each[column] for each in points.values()]
-            values = margin(np.vstack(own)).reshape(len(own), -1) if own else np.empty((0, 1))
-            slacks = tail.slack(values)
-            for i in range(len(own) * (self.is_hopeful and bool(np.any(slacks < _IDLE)))):
-                weights = tail.weights(values[i])
-                error = weights @ margin.covariance(own[i])[0] @ weights / tail.scale**2
-                slacks[i] += OPTIMISM * np.sqrt(max(error - self.accuracy**2, 0.0))
-            found[list(points), column] = slacks
+        found = np.full((len(points), len(self.tails)), _UNDEFINED)
+        if not (defined := {row: own for row, own in enumerate(points) if own is not None}):
+            return found
+        for column, (tail, margin, own) in enumerate(self._each([*defined.values()])):
+            slacks = tail.slack(values := margin(own).reshape(len(defined), -1))
+            if self.is_hopeful and np.any(slacks < _IDLE):
+                sd = margin.deviations(own)[0].reshape(values.shape) / tail.scale
+                error = np.sum(tail.weights(values) * sd, axis=1) ** 2 - self.averaged[column]
+                slacks += OPTIMISM * np.sqrt(np.maximum(error - self.accuracy**2, 0.0))
+            found[list(defined), column] = slacks
         return found
 
     def by_constraint(self, slacks: Array) -> Array:
@@ -67,15 +97,14 @@ class Landscape:
         return np.array([slacks[np.equal(self.owners, j)].min() for j in range(len(self.margins))])
 
     def screened(self, designs: Array) -> Array:
-        """A quick and hopeful look at the least slack of many `designs`."""
+        """A quick and hopeful look at the least slack of many allowed `designs`."""
         few = replace(self, tails=[tail[:_SCREENED_POINTS] for tail in self.tails])
-        points = [few.points(shares) or [] for shares in designs]
-        least = np.full(len(designs), np.inf)
-        for column, (tail, owner) in enumerate(zip(few.tails, few.owners, strict=True)):
-            own = np.vstack([each[column] for each in points])
-            values = few.margins[owner].hopeful(own, OPTIMISM).reshape(len(designs), -1)
-            least = np.minimum(least, tail.slack(values))
-        return least
+        points = [own for own in map(few.points, designs) if own is not None]
+        slacks = [
+            tail.slack(margin.hopeful(own, OPTIMISM).reshape(len(designs), -1))
+            for tail, margin, own in few._each(points)
+        ]
+        return np.min(slacks, axis=0)
 
     def best_calls(self, shares: Array, column: int) -> tuple[Array, Array, float]:
         """The points of a tail, those that tell the most of its slack first, and their components.

@@ -1,6 +1,7 @@
 """The question of a design: which one is the cheapest of those that meet every target."""
 
 import math
+from collections import Counter
 from collections.abc import Generator, Sequence
 from dataclasses import replace
 
@@ -139,10 +140,10 @@ class Optimum(Question):
         return not self._rival_calls and all(c.is_met(a) for c, a in self._answers.items())
 
     def tests(self, answer: Answer) -> Request:
-        """Those of one constraint for each model, as they often serve the others too."""
+        """Those of few constraints for each model, as they often serve the others too."""
         if self._rival_calls:
             return self._rival_calls
-        request, busy, components = Request(), set[int](), self.study.problem.components
+        request, busy, components = Request(), Counter[int](), self.study.problem.components
         if any(
             not c.is_met(a) and not c.checks.is_due(a.estimate) for c, a in self._answers.items()
         ):
@@ -150,10 +151,10 @@ class Optimum(Question):
         self._is_anchored = True
         for own in sorted(self._answers, key=lambda own: self._best.slacks[own.index]):
             models = {components[c].model for c in own.view.components}
-            if not models & busy:
+            if all(busy[model] < stride(len(self.study.ledger.calls)) for model in models):
                 tail, answer = self._landscape.tails[own.index], self._answers[own]
                 if (tests := own.visit(answer, tail) or own.tests(answer)).u.size:
-                    request, busy = request + tests, busy | models
+                    request, busy = request + tests, busy + Counter(models)
         is_waiting = self.is_met(answer) and bool(self.study.ledger.running)
         return request or Request(wait=is_waiting)
 

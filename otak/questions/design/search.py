@@ -60,12 +60,12 @@ class Search:
         """
         designs = self._inputs.designs
         for _ in range(_MOST_ROUNDS):
-            best = descend(landscape.hopeful() if is_hopeful else landscape, start, self.aim)
+            best = descend(landscape.hopeful(start) if is_hopeful else landscape, start, self.aim)
             moved = np.abs(best.shares - start)
             if moved.max() <= _SAME_TAIL and not moved[designs.is_integer].any():
                 return best, landscape
             start, landscape = best.shares, self._extended(landscape, best.shares)
-        return tried(landscape.hopeful() if is_hopeful else landscape, start), landscape
+        return tried(landscape.hopeful(start) if is_hopeful else landscape, start), landscape
 
     def _extended(self, old: Landscape, shares: Array) -> Landscape:
         """An old tail is kept if it has missed something here, and so stands for another mode."""
