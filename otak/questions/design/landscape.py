@@ -47,13 +47,10 @@ class Landscape:
         few, averaged = replace(self, tails=[tail[:_FEW_POINTS] for tail in self.tails]), []
         for tail, owner in zip(few.tails, self.owners, strict=True):
             points = (margin := self.margins[owner]).lifted(self.inputs.at(shares), tail.z)
-            matrix, weights = (
-                margin.covariance(points)[0],
-                tail.weights(margin(points)) / tail.scale,
-            )
-            averaged.append(
-                (weights @ np.sqrt(matrix.diagonal())) ** 2 - weights @ matrix @ weights
-            )
+            matrix = margin.covariance(points)[0]
+            weights = tail.weights(margin(points)) / tail.scale
+            if_common = (weights @ np.sqrt(matrix.diagonal())) ** 2
+            averaged.append(float(if_common - weights @ matrix @ weights))
         return replace(few, averaged=averaged)
 
     def points(self, shares: Array) -> Array | None:
