@@ -294,6 +294,9 @@ class Piece:
         design, values = self.design, self.warp(self.design.g)
         x = design.x[self.shape.features]
         slope = math.sqrt(self.size * (1 + self.shape.bend / _LENGTH**2))
+        if self.has_slope:  # on an exact plane, that estimate shrinks with each call
+            plane = np.linalg.lstsq(linear_trend(x[self.rows]), values[self.rows], rcond=None)[0]
+            slope = max(slope, float(np.linalg.norm(plane[1:])))
         rises = values[self.under, None] - values[self.rows]
         rises -= _NOISE_REACH * math.sqrt(self.size * self.shape.noise) * design.is_noisy
         return bool(np.any(rises > _STEEPER * slope * cdist(x[self.under], x[self.rows])))
