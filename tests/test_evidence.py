@@ -31,7 +31,7 @@ QUICK = ("relief", "weak level", "collapse")
     [
         n if n in QUICK else pytest.param(n, marks=pytest.mark.slow)
         for n in TRAPS
-        if n != "two of five"
+        if n not in ("two of five", "stale output")
     ],
 )
 def test_traps(name):
@@ -87,15 +87,14 @@ def test_a_masked_value_or_nan_among_earlier_runs_is_a_failed_call(hide):
     assert_holds(algorithm.getResult(), norm.sf(2.5))
 
 
-def test_outputs_that_repeat_the_call_before_are_named():
-    last = [3.0]
-
-    def stale(x):
-        last[0] = g if (g := plane(*x)) >= 0.2 else last[0]
-        return last
-
-    result = solve(DEFAULT, make_event(ot.PythonFunction(2, 1, stale)), MaximumCallsNumber=40)
-    assert not result.getHasConverged() and "repeat the output" in result.getStatusMessage()
+@pytest.mark.parametrize("budget", [40, 100])
+def test_outputs_that_repeat_the_call_before_are_named_and_bound_nothing(budget):
+    trial = TRAPS["stale output"]()
+    trial.algorithm.setMaximumCallsNumber(budget)
+    trial.algorithm.run()
+    message = (result := trial.algorithm.getResult()).getStatusMessage()
+    assert not result.getHasConverged() and trial.judge(result)[1]
+    assert "repeat the output" in message and "operator" not in message
 
 
 @pytest.mark.parametrize("formula", ["min(3 - u1, 1)", "3 - u1", "round(30 - 10 * u1) / 10"])

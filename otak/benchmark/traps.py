@@ -84,6 +84,18 @@ def _corrupt_call() -> Trial:
     )
 
 
+def _stale_output() -> Trial:
+    """Near failure the solver writes nothing, and its last result is read again."""
+    last = [3.0]
+
+    def margin(a: Array, b: Array) -> Array:
+        for g in _plane(a, b):
+            last.append(g if g >= 0.2 else last[-1])
+        return np.array(last[-len(a) :])
+
+    return _plain(margin, 2, ndtr(-3))
+
+
 def _collapse(a: Array, k: Array) -> Array:
     return np.where((g := 5 - a - k) <= 0, np.nan, g)
 
@@ -139,6 +151,7 @@ TRAPS: dict[str, Callable[[], Trial]] = {
     "corrupt row": partial(_wrong_row, -999.0, -1e10, np.inf),  # the last is masked
     "corrupt call": _corrupt_call,
     "plausible wrong row": partial(_wrong_row, 0.0, -1.0),
+    "stale output": _stale_output,
     "weak level": lambda: _plain(lambda a, b, k: 4 - (k == 3) - a, 2, 2.953e-4, states([0.2] * 5)),
     "mode of one state": lambda: _plain(
         lambda a, b, k: np.minimum(3.7 - a, np.where(k == 2, 2.3 - b, np.inf)),

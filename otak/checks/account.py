@@ -44,7 +44,11 @@ def accounted(claim: Claim, stop: Stop, ended: bool) -> tuple[Estimate, Stop]:
     if len(suspects := study.suspects()):
         estimate = replace(estimate, details={**estimate.details, "suspects": suspects})
     is_stale, sentence = repeats(study)
-    converged &= study.settings.as_published or not is_stale
+    if is_stale and not study.settings.as_published:
+        # A repeated call may have failed or been safe, so no verdict or check can be believed.
+        sentence += " Such outputs bound nothing, so the interval is as wide as it can be."
+        words = ("" if ended else stop.message) + sentence + study.losses() + suspects_note(study)
+        return estimate.widened(1.0, 1.0, target)[0], Stop(False, words.strip())
     opening = [] if stop.converged > converged else [stop.message]
     words = " ".join([*opening, *view.notes.values()]) + study.losses() + words
     words += suspects_note(study) + sentence
