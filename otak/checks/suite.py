@@ -19,6 +19,7 @@ from otak.inference.estimate import Estimate, Stop
 from otak.inference.request import MaySteps, Request
 from otak.inference.view import View
 from otak.surrogates.posterior import Posterior
+from otak.surrogates.schedule import stride
 
 _SEARCH_DUE = 0.12  # a coefficient of variation: a mode that is found later wastes more work
 _AUDIT_DUE = 1.3  # times the target: from here on, the audit's calls also finish the learning
@@ -54,7 +55,8 @@ class Checks:
         """Up to `count` calls that test `claim`, a batch by default; none if it has passed."""
         study, request = self._study, Request()
         count = count or study.batch_size
-        most = _GROUP if self._grouped and study.is_serial else count
+        is_grouped = self._grouped and study.is_serial
+        most = max(_GROUP, stride(len(study.ledger.calls))) if is_grouped else count
         for check in self._searches if self.active else ():
             request = request or check.propose(claim, most)
         for check in self._audits if self.active and audit else ():

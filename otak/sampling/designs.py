@@ -7,6 +7,8 @@ from scipy.special import ndtri
 from otak._geometry import farthest
 from otak._types import Array
 
+_MOST_SPARE = 2200  # points to choose a design from: the time grows as their number times its size
+
 
 def latin_hypercube(size: int, dimension: int, rng: np.random.Generator) -> Array:
     """A Latin hypercube of the standard normal law."""
@@ -27,6 +29,6 @@ def shell_design(size: int, dimension: int, rng: np.random.Generator) -> Array:
     corners = corners @ np.linalg.qr(rng.standard_normal((dimension, dimension)))[0]
     corners *= radius / np.linalg.norm(corners, axis=1, keepdims=True)
     design = np.vstack([np.zeros(dimension), corners])[:size]
-    pool = directions(20 * size + 200, dimension, rng)
+    pool = directions(min(20 * size + 200, size + _MOST_SPARE), dimension, rng)
     pool *= radius * rng.uniform(0.3, 1.2, (len(pool), 1))
     return np.vstack([design, pool[farthest(pool, design, size - len(design))]])
