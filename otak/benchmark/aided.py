@@ -19,8 +19,12 @@ _STEP = 1e-5  # the formulas are cheap and exact, so a difference stands in for 
 _BIAS, _TILT = (2.0, 10.0), 0.08  # of the coarse probability; of its slope, by a smooth error
 
 
+def _sign(case: UseCase) -> float:
+    return 1.0 if case.event.getOperator()(0.0, 1.0) else -1.0
+
+
 def _margin(case: UseCase) -> Margin:
-    threshold, sign = case.event.getThreshold(), 1.0 if case.event.getOperator()(0.0, 1.0) else -1.0
+    threshold, sign = case.event.getThreshold(), _sign(case)
     return lambda u: sign * (np.ravel(case.model(u)) - threshold)
 
 
@@ -38,10 +42,10 @@ def function(
     )
 
 
-def _case(base: UseCase, model: ot.Function, probability: float | None = None) -> UseCase:
-    return margin_case(
-        base.name, base.distribution, model, probability or base.probability, base.source
-    )
+def _response(base: UseCase, margin: Margin) -> ot.Function:
+    """The output that has this `margin` under the threshold and the operator of `base`."""
+    threshold, sign = base.event.getThreshold(), _sign(base)
+    return function(lambda u: threshold + sign * margin(u), base.distribution.getDimension())
 
 
 def with_gradient(base: UseCase, wrong_sign: bool = False) -> UseCase:
@@ -49,7 +53,8 @@ def with_gradient(base: UseCase, wrong_sign: bool = False) -> UseCase:
     margin, size = _margin(base), base.distribution.getDimension()
     order = np.argsort(-np.abs(slopes(margin, np.zeros((1, size)), _STEP)[0]))
     signs = np.where(np.arange(size) == order[1], -1.0, 1.0) if wrong_sign else 1.0
-    return _case(base, function(margin, size, lambda found: signs * found))
+    model = function(margin, size, lambda found: signs * found)
+    return margin_case(base.name, base.distribution, model, base.probability, base.source)
 
 
 def problem(seed: int) -> UseCase:
@@ -80,13 +85,13 @@ def coarse(base: UseCase, seed: int) -> ot.Function:
     sample = weighed(margin, size, rng)
     order = np.argsort(values := rough(sample.u))
     shift = values[order[np.searchsorted(np.cumsum(sample.weights[order]), wanted)]]
-    return function(lambda u: rough(u) - shift, size)
+    return _response(base, lambda u: rough(u) - shift)
 
 
 def unrelated(base: UseCase, seed: int) -> ot.Function:
     size = base.distribution.getDimension()
     normal = np.random.default_rng([seed, 30]).standard_normal(size) / np.sqrt(size)
-    return function(lambda u: 3 - u @ normal + 0.2 * np.sin(u[:, 0]), size)
+    return _response(base, lambda u: 3 - u @ normal + 0.2 * np.sin(u[:, 0]))
 
 
 def with_a_mode(base: UseCase, seed: int) -> UseCase:
@@ -101,6 +106,8 @@ def with_a_mode(base: UseCase, seed: int) -> UseCase:
 
     sample = weighed(second, size, rng)
     added = sample.weights @ ((second(sample.u) <= 0) & (margin(sample.u) > 0))
-    return _case(
-        base, function(lambda u: np.minimum(margin(u), second(u)), size), base.probability + added
+    model = _response(base, lambda u: np.minimum(margin(u), second(u)))
+    limit = base.event.getThreshold(), _sign(base) < 0
+    return margin_case(
+        base.name, base.distribution, model, base.probability + added, base.source, *limit
     )
