@@ -14,10 +14,10 @@ from otak.surrogates.gp.forms import Features, WarpedProcess
 from otak.surrogates.outputs.group import Group
 from otak.surrogates.outputs.worst_case import WorstCase
 from otak.surrogates.posterior import Learner
+from otak.surrogates.schedule import is_due
 
 _MOST_GROUPS = 32  # each costs a kernel at every point
 _TUNED, _TRIED = 3, 2  # groups in a step, and new ones: a step must stay short
-_TUNING_GROWTH, _RETRY_GROWTH = 1.08, 1.5  # of the design
 _LEADERS, _LEADERS_AMONG = 6, 60  # outputs that a group is tuned on, out of those that matter most
 _CHARGE, _CHARGE_PER_INPUT = 2.0, 0.5  # what parameters tuned on one output gain by chance
 _WORTH_A_TRIAL = 0.01  # of the uncertain probability: an output with less is not fitted alone
@@ -93,7 +93,7 @@ class Grouping(Learner[WorstCase]):
         processes = []
         for label, kernel in enumerate(kernels):
             own = self._ranked[self._labels[self._ranked] == label]
-            tune = label in due and len(own) and growths[label] >= _TUNING_GROWTH
+            tune = label in due and len(own) and is_due(len(u), kernel.tuned_at, is_urgent=True)
             if tune or not len(kernel.leaders) or not np.ptp(margins[:, kernel.leaders], 0).all():
                 own = (own if len(own) else self._ranked)[:_LEADERS_AMONG]
                 shapes = _shapes(margins[:, own]).T
@@ -110,7 +110,7 @@ class Grouping(Learner[WorstCase]):
         charge, shapes = _CHARGE + _CHARGE_PER_INPUT * u.shape[1], _shapes(margins[:, live])
         for _ in range(_TRIED * has_news if len(u) > u.shape[1] + _LEADERS else 0):
             labels = costs.argmin(axis=0)
-            open_ = len(u) >= _RETRY_GROWTH * self._tried_at[live]
+            open_ = np.array([is_due(len(u), size) for size in self._tried_at[live].tolist()], bool)
             open_ &= (labels == 0) | (np.bincount(labels)[labels] > 1)
             if not open_.any() or len(processes) >= _MOST_GROUPS:
                 break
