@@ -9,18 +9,36 @@ from otak._geometry import farthest
 from otak._types import Array
 from otak.checks.check import Check, Claim, Forecast
 from otak.inference.request import Request
+from otak.inference.settings import USUAL_TARGET
 from otak.inference.system import SystemPosterior
 from otak.sampling.population import Population
 
 _MOST_CALLS = 40  # of the audit: its misses have then widened the surrogate's variance
-_PASSES = 2  # calls that must be foreseen: where most of a claim is false, so many will show it
+# A model that was hard to learn is likelier to hold surprises. The surrogate must predict one test
+# call for every so many calls of learning, up to the second figure.
+_CALLS_PER_PASS, _MOST_PASSES = 30, 6
+_LEAST_PASSES = 2  # where most of a claim is false, so many calls will show it
 _DRAWS_PER_CALL = 4  # of which the farthest from the earlier calls is taken
 _HARMLESS = 0.01  # of the failures' mean depth: such an error moves the probability by about 1 %
 _CANDIDATES, _HALVINGS = 40, 12  # points to choose from, and bisections to place each
+_BRACKET = 0.03  # calls scatter around the limit state by this much probability, to meet a jump
 _SAFE_SPREAD = 1.5  # of the points among which safe ones are sought, if the origin fails
 _DEPTH_POINTS = 300  # failing points, which give a mean or a share to a few percent
 
 Margin = Callable[[Array], Array]
+
+
+def _passes(claim: Claim) -> int:
+    """How many calls must bear a posterior out before it is believed.
+
+    The design, the search and the calls that only average out a noise are no sign of a hard model.
+    Under a looser target, only larger surprises would matter.
+    """
+    view, study = claim.view, claim.view.study
+    size = max(len(view.data(c)) for c in view.problem.one_component_per_model)
+    learning = size - study.settings.design_size - study.ledger.tests_made - study.calls_needed
+    passes = learning / _CALLS_PER_PASS / max(study.settings.target / USUAL_TARGET, 1.0)
+    return int(np.clip(passes, _LEAST_PASSES, _MOST_PASSES))
 
 
 class _Forecasts(Check):
@@ -51,13 +69,14 @@ class _Forecasts(Check):
         return claim.system.deciding(points)
 
     def _request(self, claim: Claim, failures: Population, points: Array, count: int) -> Request:
-        """Those of the `points` that are the farthest from the earlier calls."""
+        """Those of the `points` that are the farthest from the calls on the limit state."""
         view, system = claim.view, claim.system
         wanted = self._components(claim, points)
         if not (new := view.are_new(points, wanted)).any():
             return Request()
         points, wanted = points[new], wanted[new]
         called = np.vstack([view.data(c).u for c in np.unique(wanted)])
+        called = called[_near_border(called, failures, system.margin)]
         called = np.vstack([called, *(forecast.point for forecast in self._forecasts)])
         rows = farthest(points, called, count)
         for component, point in zip(wanted[rows], points[rows], strict=True):
@@ -73,8 +92,8 @@ class ClaimedFailures(_Forecasts):
     def propose(self, claim: Claim, count: int) -> Request:
         if not (failures := claim.estimate.failures):
             return Request()
-        running = self._open(claim, failures)
-        if (count := min(count, _PASSES - self._passed - running)) <= 0:
+        needed, running = _passes(claim), self._open(claim, failures)
+        if (count := min(count, needed - self._passed - running)) <= 0:
             return Request()
         points = failures.resample(_DRAWS_PER_CALL * count, claim.view.rng)
         request = self._request(claim, failures, points, count)
@@ -108,10 +127,8 @@ class Audit(_Forecasts):
     def propose(self, claim: Claim, count: int) -> Request:
         if not (failures := claim.estimate.failures):
             return Request()
-        running = self._open(claim, failures)
-        if (
-            count := min(count, _PASSES - self._passed - running)
-        ) <= 0 or self._made >= _MOST_CALLS:
+        needed, running = _passes(claim), self._open(claim, failures)
+        if (count := min(count, needed - self._passed - running)) <= 0 or self._made >= _MOST_CALLS:
             return Request()
         points = border(failures, claim.system.margin, claim.view.rng)
         return self._request(claim, failures, points, count)
@@ -129,4 +146,14 @@ def border(failures: Population, margin: Margin, rng: np.random.Generator) -> Ar
         middle = (inside + outside) / 2
         failed = margin(middle)[:, None] <= 0
         inside, outside = np.where(failed, middle, inside), np.where(failed, outside, middle)
-    return inside
+    steps = _BRACKET * rng.standard_normal(len(inside)) / (1 + np.sum(inside**2, axis=1))
+    return inside * (1 + steps[:, None])
+
+
+def _near_border(u: Array, failures: Population, margin: Margin) -> Array:
+    """Which of the points `u` lie as near the limit state as half of the failures do."""
+    sample = failures[:: len(failures) // _DEPTH_POINTS + 1]
+    depths = -margin(sample.u)
+    order = np.argsort(depths)
+    running = np.cumsum(sample.weights[order])
+    return np.abs(margin(u)) <= depths[order[np.searchsorted(running, running[-1] / 2)]]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from otak._types import Array
-from otak.checks.check import MODE_THAT_MATTERS, Check, Claim
+from otak.checks.check import MODE_THAT_MATTERS, Check, Claim, Forecast
 from otak.checks.half_spaces import PUSH, HiddenModes
 from otak.checks.pockets import is_remote
 from otak.inference.request import Request
@@ -24,6 +24,7 @@ _NEGLIGIBLE_ODDS = 0.03  # of the hidden modes, which `unexplained` leaves out
 # A challenge must rule out these odds, and less if more challenges are asked for. The last few
 # half-spaces in a thousand would take as many calls as all the others.
 _WORTH_A_CALL = 0.002
+_REOPENING = 0.005  # the odds that must open anew, as the answer moves, for the search to go on
 # A call against bands must rule out the square of this over the challenges wanted. By default that
 # is a tenth: three or four such calls double the chance to meet a band, and more add little.
 _BAND_WORTH = 5.7
@@ -48,8 +49,12 @@ class Challenges(Check):
         wanted = view.study.settings["ChallengesNumber"]
         self.wanted = usual_challenges(view.problem) if wanted is None else wanted
         self._between = Counter[int]()
+        # The odds left open when a search ended, by its component, its power and its distance.
+        self._closed_at: dict[tuple[int, int, float], float] = {}
         self.asked = _lost_before_restart(view)
         """The challenges so far, each with its component."""
+        self.foreseen: dict[bytes, float] = {}
+        """For each, the least margin that the surrogate allowed for when it was chosen."""
 
     def propose(self, claim: Claim, count: int) -> Request:
         if claim.beta is not None:
@@ -84,16 +89,20 @@ class Challenges(Check):
             if self._tries(c, beta) >= _MOST_TRIES * power:
                 continue
             left = modes.left_by(safe).odds.sum()
-            if (excess := left - MISSED**power) > 0:
+            is_open = left > self._closed_at.get((c, wanted, beta // 1), -1.0) + _REOPENING
+            if (excess := left - MISSED**power) > 0 and is_open:
                 targets = _hidden(claim, known, beta, curved, fresh=True)
                 worth = _WORTH_A_CALL * MISSED ** max(wanted - usual_challenges(view.problem), 0)
                 found = self._aim(claim, c, targets, safe, beta + PUSH, count, excess, worth)
+                if not len(found):
+                    self._closed_at[c, wanted, beta // 1] = left
             # Where all the outputs are given apart, none hides the slopes of another's band.
             seeks_bands = bands and wanted and not view.problem.components[c].envelope
             if seeks_bands and len(known) and not len(found):
                 targets = _hidden(claim, known, beta, fresh=True).as_bands(view.rng)
                 worth = (_BAND_WORTH / wanted) ** 2
                 found = self._aim(claim, c, targets, safe, targets.beta, count, 1.0, worth)
+            self.foreseen.update({u.tobytes(): _foreseen(claim, c, u) for u in found})
             self.asked += [(c, point) for point in found]
             self._between[c] += len(found) * bool(len(known))
             request += Request(found, c, optional=True)
@@ -136,6 +145,10 @@ class Challenges(Check):
         asked = [u for c, u in self.asked if c == component]
         extreme = sum(np.abs(u).max() > beta or np.linalg.norm(u) > 2 * beta for u in asked)
         return max(int(extreme), self._between[component])
+
+
+def _foreseen(claim: Claim, component: int, point: Array) -> float:
+    return Forecast.of(claim.system, component, point, point[None], 0.0).low
 
 
 def _share(claim: Claim) -> str:

@@ -79,8 +79,10 @@ class Claim:
         system, u = self.system, failures.resample(MODE_POINTS, self.view.rng)
         most = _MOST_CLUSTERS if u.shape[1] <= FEW_INPUTS else 2
         found = clusters(u, most, system.deciding_part(u))
+        safe = system.margin(np.array([group.mean(axis=0) for group in found])) > 0
+        groups = [g for i, own in enumerate(found) for g in (_opposed(own) if safe[i] else [own])]
         modes: list[Array] = []
-        for group in sorted(found, key=len, reverse=True):
+        for group in sorted(groups, key=len, reverse=True):
             for i, mode in enumerate(modes):
                 a, b = group.mean(axis=0), mode.mean(axis=0)
                 aligned = a @ b > _SAME_MODE * np.linalg.norm(a) * np.linalg.norm(b)
@@ -138,3 +140,9 @@ class Forecast:
         if np.isnan(margin) and view.study.failed_calls_fail:  # it counts as a failure of any depth
             return self.low == -np.inf
         return bool(self.low <= margin <= self.high)
+
+
+def _opposed(u: Array) -> list[Array]:
+    """The two halves of a cluster, if it has joined modes on opposite sides of the origin."""
+    halves = clusters(u, 2)
+    return halves if halves[0].mean(axis=0) @ halves[-1].mean(axis=0) < 0 else [u]

@@ -24,6 +24,7 @@ _ODDS = {
 }
 _CANDIDATES = 100  # of each kind
 _SHORT_OF_MODE = (0.3, 0.8)  # of a known mode's distance, beyond which a candidate is not pushed
+_GENTLE = 0.7  # of the push, for a model whose known modes bend round to the extreme points
 _CURVED, _MOST_BEND = 0.7, 0.15  # of the oblique modes; a radius of curvature of 3.3 at the least
 _JUST_BEYOND = 0.2  # beta: one normal at a time, for the gaps between modes in few inputs
 _BAND_STARTS, _BAND_WIDTHS = (-1.2, 0.0), (0.5, 1.5)  # standard deviations; the first, from beta
@@ -105,7 +106,7 @@ class HiddenModes:
         for normal in 2 * list(_units(known)):
             limit = shares * np.max(known @ normal)
             u = np.clip(u - np.outer(np.maximum(u @ normal - limit, 0.0), normal), -push, push)
-        return np.vstack([u, (self.beta + _JUST_BEYOND) * aimed])
+        return np.vstack([u, _GENTLE * u, (self.beta + _JUST_BEYOND) * aimed])
 
     def best(
         self, candidates: Array, chances: Array, count: int, excess: float, worth: float

@@ -21,7 +21,8 @@ from otak.inference.view import View
 from otak.surrogates.posterior import Posterior
 from otak.surrogates.schedule import stride
 
-_DUE = 0.12  # a coefficient of variation: a mode that is found later wastes more work
+_SEARCH_DUE = 0.12  # a coefficient of variation: a mode that is found later wastes more work
+_AUDIT_DUE = 1.3  # times the target: from here on, the audit's calls also finish the learning
 _GROUP = 4  # calls chosen on one fit; with more, those after a surprise would be badly placed
 _RECENT_STEPS = 8  # over which the drift of a provisional estimate is taken
 
@@ -50,7 +51,7 @@ class Checks:
         self._searches, self._audits = searches(view), audits()
         self._recent: deque[float] = deque(maxlen=_RECENT_STEPS)
 
-    def propose(self, claim: Claim, count: int = 0) -> Request:
+    def propose(self, claim: Claim, count: int = 0, audit: bool = True) -> Request:
         """Up to `count` calls that test `claim`, a batch by default; none if it has passed."""
         study, request = self._study, Request()
         count = count or study.batch_size
@@ -58,20 +59,22 @@ class Checks:
         most = max(_GROUP, stride(len(study.ledger.calls))) if is_grouped else count
         for check in self._searches if self.active else ():
             request = request or check.propose(claim, most)
-        for check in self._audits if self.active else ():
+        for check in self._audits if self.active and audit else ():
             if len(request.u) < count:
                 request += check.propose(claim, most - len(request.u))
         return claim.view.lift(request) or Request(wait=bool(study.ledger.running))
 
     def is_due(self, estimate: Estimate) -> bool:
-        """Whether `estimate` is good enough for them to begin."""
-        return estimate.surrogate_variation < _DUE
+        """Whether `estimate` is good enough for the first of them to begin."""
+        target = self._study.settings.target
+        return estimate.surrogate_variation < max(_SEARCH_DUE, _AUDIT_DUE * target)
 
     def propose_early(self, claim: Claim, count: int = 0) -> Request:
-        """While the surrogate is still learning: the calls of the checks then teach it too."""
+        """The part of `propose` that is worth making while the surrogate is still learning."""
+        variation, target = claim.estimate.surrogate_variation, self._study.settings.target
         if not self.is_due(claim.estimate):
             return Request()
-        return replace(self.propose(claim, count), wait=False)
+        return replace(self.propose(claim, count, variation < _AUDIT_DUE * target), wait=False)
 
     def reopen(self) -> None:
         """Start the audits again, because the limit state that they were testing has been moved."""

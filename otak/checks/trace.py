@@ -92,6 +92,9 @@ class Traces(Check):
                 slopes(surrogate.mean, point[None], _STEP)[0],
                 surrogate.finding_at(point),
             )
+            # A known mode has only bent round, if the surrogate allowed for this very value.
+            if level >= self._challenges.foreseen.get(key, np.inf) and not surrogate.has_kinks:
+                return self._test(claim, component, point, slope)
             # Too few calls only give the slope along themselves, which a probe would confirm.
             if view.dimension <= _CHEAP_TRACE or finding.lacks_slope or not slope.any():
                 return self._trace(claim, component, point)

@@ -9,6 +9,7 @@ from otak.inference.request import Request
 _MOST_VISITS = 20  # beyond, the surrogate is only cutting one mode up anew
 _TRUSTED = 4  # visits in a row that fail as one smooth part foresaw: it then needs no more
 _ON_THE_WAY = 0.7  # of a mode's distance: a call that fails that far out confirms the mode
+_NEARLY_FAILS = 0.3  # of a mode's depth: so does a call that is safe by less
 _LARGE_MODE = 0.06  # of the probability: such a mode needs a deep call, as it may be a thin band
 _DEEP, _DEEP_ENOUGH = 0.96, 0.85  # quantiles of a mode's depth: where to call, and what will do
 
@@ -24,16 +25,16 @@ class Visits(Check):
         for u, centre in zip(claim.modes, claim.centres, strict=True):
             normal = centre / np.linalg.norm(centre)
             along, aim = _ON_THE_WAY * (centre @ normal), centre
-            if len(u) > _LARGE_MODE * MODE_POINTS:
+            if is_large := len(u) > _LARGE_MODE * MODE_POINTS:
                 along, deep = np.quantile(u @ normal, [_DEEP_ENOUGH, _DEEP])
                 aim = deep * normal
             point = np.vstack([aim, u[np.argmin(np.linalg.norm(u - aim, axis=1))]])
             point = point[[int(system.margin(point)[0] > 0)]]
             called = view.data(component := int(system.deciding(point)[0])).u
+            margins, depth = system.margin(called), -system.margin(point)[0]
+            slack = _NEARLY_FAILS * depth if np.any(margins <= 0) and not is_large else 0.0
             same = system.deciding_part(called) == system.deciding_part(point)
-            failed = np.vstack(
-                [called[same & (system.margin(called) <= 0)], view.running(component)]
-            )
+            failed = np.vstack([called[same & (margins <= slack)], view.running(component)])
             # A call far to the side says nothing of this mode.
             failed = failed[np.sum((failed - aim) ** 2, axis=1) < aim @ aim + view.dimension]
             seen = np.any(failed @ normal >= min(along, point[0] @ normal - 1e-9))

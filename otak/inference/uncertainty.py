@@ -17,6 +17,7 @@ _POINTS, _PATHS = 260, 200  # they give the variance to about 15 %, in a few mil
 _FLATTENING = 0.7  # a power of a point's variance: under 1, nearly sure points are sampled too
 _IDLE_SHARE = 1e-4  # a part that moves the probability less is not worth a covariance matrix
 _CHOICES = 8  # points: enough to avoid a poor call, and few enough to keep calls spread
+_LEAST_SPREAD = 0.3  # of a variance: what is left after a subtraction must not be sampling noise
 # Uncertainty adds more probability than it removes. In few inputs that addition counts as an error,
 # as it may be an island that is missed. In many it is a sum of small errors, of which this share
 # counts. Under noise, the calls have measured it.
@@ -45,6 +46,7 @@ class Uncertainty:
             population.u[rows, : system.inputs],
             population.weights[rows] * factors,
         )
+        self._factors = factors
         self._means, self._sds = [mean[rows] for mean in means], [sd[rows] for sd in sds]
         self._chance, self._scores = chance[rows], system.scores(self._means, self._sds)
 
@@ -75,8 +77,10 @@ class Uncertainty:
         fails = self._system.fails(paths)
         whole = np.var(self._mass @ fails)
         lean = self._mass @ (self._chance - self._system.fails(self._means))
+        # Each point of the sample stands for many, whose own errors would average out.
+        own = (self._mass**2 * (1 - 1 / self._factors)) @ np.var(fails, axis=1)
         lean *= 0.0 if self._system.noise_laws else _LEAN if self._system.inputs > FEW_INPUTS else 1
-        return float(whole + lean**2)
+        return float(max(whole - own, _LEAST_SPREAD * whole) + lean**2)
 
     def _pulls(self) -> Array:
         """For each process and each point, how fast the probability moves with its error there."""

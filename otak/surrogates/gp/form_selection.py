@@ -38,7 +38,8 @@ _TRIAL_STEPS, _STEPS, _RIDGE_STEPS = 12, 15, 40  # of the optimiser
 _FIRST_GAP, _FIRST_NOISE = -0.5, -9.0  # logarithms, as starts
 _KNOWN_NOISE, _NOISY_TREND = 0.0, (5.0, 0.0, 0.0)  # the same for a noisy model: a bent plane
 _RIDGE_STRETCH = (0.7, 1.5)  # a new ridge takes over from the axes, whose scales grow
-_SLOPE_POINTS, _SLOPE_STEP = 60, 0.05  # the slopes at so many calls propose a direction
+# The slopes at so many calls propose directions; two with this cosine are only tried once.
+_SLOPE_POINTS, _SLOPE_STEP, _SAME_DIRECTION = 60, 0.05, 0.95
 
 
 @dataclass(frozen=True)
@@ -206,18 +207,23 @@ class FormSelection:
             yield replace(form, ridges=form.ridges - 1), replace(p, ridges=ridges)
         if form.ridges >= min(d - 1, _MOST_RIDGES) or size < (form.ridges + 2) * d + 4:
             return
-        length = min(float(p.scales.min()), typical_scale(d))
-        ridges = np.column_stack([p.ridges, self._direction(p.ridges) * np.exp(-length)])
-        scales = np.maximum(
-            p.scales + _RIDGE_STRETCH[0], (length + _RIDGE_STRETCH[1]) * (not form.ridges)
-        )
-        yield replace(form, ridges=form.ridges + 1), replace(p, scales=scales, ridges=ridges)
+        for direction in self._directions(p.ridges):
+            length = min(float(p.scales.min()), typical_scale(d))
+            ridges = np.column_stack([p.ridges, direction * np.exp(-length)])
+            scales = np.maximum(
+                p.scales + _RIDGE_STRETCH[0], (length + _RIDGE_STRETCH[1]) * (not form.ridges)
+            )
+            yield replace(form, ridges=form.ridges + 1), replace(p, scales=scales, ridges=ridges)
 
-    def _direction(self, known: Array) -> Array:
-        """Where the slope of the current mean varies the most."""
+    def _directions(self, known: Array) -> list[Array]:
+        """Where the slope of the current mean varies the most, and where it points."""
         process = self._process(self._best).in_own_coordinates()
         rises = slopes(process.mean, process.u[-_SLOPE_POINTS:], _SLOPE_STEP)
         if known.size:
             basis = np.linalg.qr(known)[0]
             rises -= rises @ basis @ basis.T
-        return np.linalg.svd(rises - rises.mean(axis=0), full_matrices=False)[2][0]
+        found = [
+            np.linalg.svd(rows, full_matrices=False)[2][0]
+            for rows in (rises - rises.mean(axis=0), rises)
+        ]
+        return found[:1] if abs(found[0] @ found[1]) > _SAME_DIRECTION else found

@@ -30,6 +30,8 @@ _SLOPE_CALLS, _SLOPE_STEP = 5, 0.25  # a piece's slope is taken at its calls nea
 # lower. Its standard deviation is capped at what moves its limit state by this, over the
 # reliability index: a factor of e^2 on its probability. The search for hidden modes has the rest.
 REACH = 2.0
+_RARE, _BULK = 2.0, 0.25  # from this index on, the cap is also this share of its margin at 0
+_MOST_MISSES = 8  # a new piece is capped too once so many calls, over the dimension, have missed it
 
 
 @dataclass(frozen=True)
@@ -250,9 +252,13 @@ class PieceFit:
 
 
 def _ceiling(part: GaussianProcess, piece: Piece, jump: bool) -> float:
-    if not piece.is_followed(jump):
+    design, misses = piece.design, len(piece.own) - piece.rows[-1]
+    if not piece.is_followed(jump) and misses <= _MOST_MISSES + design.dimension:
         return np.inf
-    return REACH / max(piece.design.beta, 1.0) * _slope(part, piece)
+    ceiling = REACH / max(design.beta, 1.0) * _slope(part, piece)
+    if piece.own[design.base] or design.beta < _RARE:
+        return ceiling
+    return min(ceiling, _BULK * abs(part.mean(design.u[[design.base]])[0]))
 
 
 def _slope(process: GaussianProcess, piece: Piece) -> float:

@@ -15,6 +15,7 @@ from otak.surrogates.kriging import Kriging, KrigingLearner
 from otak.surrogates.posterior import Finding, Posterior, correlation, equivalent_sd, standardised
 
 # Lengths are in standard deviations of the inputs.
+_LEAST_REACH = 0.3  # a shorter step from a call would only tell of a solver's noise
 _SHIFTS = np.append(0.0, np.geomspace(0.01, 6.0, 25))  # of candidates, down a piece's slope
 _SLOPE_STEP = 0.5  # wide enough to get over the steps of a discrete input
 _ANCHORS = 12  # the latest calls of a piece, towards which candidates are moved
@@ -153,13 +154,26 @@ class Piecewise(Posterior):
             u = np.vstack([point + np.sign(process.mean(point[None])) * downhill, *towards])
             chances = np.exp(-2 * (self.sign * standardised(*process.predict(u)) + _INSIDE) ** 2)
         else:
-            u = np.vstack([point, point + self.sign * downhill, *towards])
+            u = np.vstack([point + self.sign * downhill, *towards])
+            u = np.vstack([point, self._within_reach(label, u)])
             # Once the form is known, a call that only settles the sign there is worth as much.
             bound = _ANY_CALL * (not self._lacks_slope(label))
             chances = np.append(bound, self._chance_to_show(label, u[1:]) ** _CAUTION)
         links, sd = correlation(process, u)
         news = np.where(sd**2 > _EXPLAINED * sd[0] ** 2, 1.0, _ANY_CALL)
         return u[np.argsort(-(links[0] ** 2 + _ANY_CALL) * chances * news, kind="stable")]
+
+    def _within_reach(self, label: int, u: Array) -> Array:
+        """For a piece that lacks a slope, `u` drawn nearer to its calls after each miss."""
+        rows = np.flatnonzero(self.labels == label)
+        own, misses = self.design[0][rows], len(self.labels) - 1 - rows[-1]
+        if not self._lacks_slope(label):
+            return u
+        last = cdist(own[-1:], np.vstack([own[:-1], 0 * own[:1]])).min()
+        reach = max(last * 0.5 ** (misses - 1), _LEAST_REACH)
+        gaps = cdist(u, own)
+        anchors, shares = own[gaps.argmin(axis=1)], reach / np.maximum(gaps.min(axis=1), reach)
+        return anchors + shares[:, None] * (u - anchors)
 
     def _chance_to_show(self, label: int, u: Array) -> Array:
         """The probability that a call gives the value of this piece.
