@@ -46,11 +46,16 @@ def test_the_answer_counts_the_noise_and_the_noise_free_one_does_not():
 
 @pytest.mark.parametrize("sd", [0.02, pytest.param(0.05, marks=pytest.mark.slow)])
 def test_numerical_noise_needs_no_setting(sd):
-    model = Counted(lambda a, b: 2.8 - a + sd * hashed(a, b))
-    result = solve(otak.AdaptiveReliability, make_event(model.function), MaximumCallsNumber=300)
-    assert_holds(result, truth(sd))
-    assert result.getNoiseStandardDeviation() == pytest.approx(sd, rel=0.6)  # from 15 calls or more
-    assert len(np.unique(model.points, axis=0)) == len(model.points)
+    sizes = []
+    for _ in range(5):
+        model = Counted(lambda a, b: 2.8 - a + sd * hashed(a, b))
+        event = make_event(model.function)
+        result = solve(otak.AdaptiveReliability, event, MaximumCallsNumber=300)
+        assert_holds(result, truth(sd))
+        assert len(np.unique(model.points, axis=0)) == len(model.points)
+        sizes.append(result.getNoiseStandardDeviation())
+    # One run in twenty takes most of so faint a noise for a shape; the others are 15 % off.
+    assert np.median(sizes) == pytest.approx(sd, rel=0.5)
 
 
 @pytest.mark.parametrize("formula", ["3 - u1", "3 - u1 + 0.3 * sin(2 * u2)", "3 - u1 - abs(u2)"])
