@@ -19,11 +19,10 @@ from otak.inference.estimate import Estimate, Stop
 from otak.inference.request import MaySteps, Request
 from otak.inference.view import View
 from otak.surrogates.posterior import Posterior
-from otak.surrogates.schedule import stride
+from otak.surrogates.schedule import check_stride
 
 _SEARCH_DUE = 0.12  # a coefficient of variation: a mode that is found later wastes more work
 _AUDIT_DUE = 1.3  # times the target: from here on, the audit's calls also finish the learning
-_GROUP = 4  # calls chosen on one fit; with more, those after a surprise would be badly placed
 _RECENT_STEPS = 8  # over which the drift of a provisional estimate is taken
 
 
@@ -56,7 +55,7 @@ class Checks:
         study, request = self._study, Request()
         count = count or study.batch_size
         is_grouped = self._grouped and study.is_serial
-        most = max(_GROUP, stride(len(study.ledger.calls))) if is_grouped else count
+        most = check_stride(len(study.ledger.calls)) if is_grouped else count
         for check in self._searches if self.active else ():
             request = request or check.propose(claim, most)
         for check in self._audits if self.active and audit else ():

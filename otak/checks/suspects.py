@@ -16,6 +16,7 @@ from otak.inference.request import Request, Steps
 from otak.inference.study import Study
 from otak.surrogates.compiled import MATERN_52
 from otak.surrogates.gp.kernels import RadialKernel, linear_trend
+from otak.surrogates.schedule import is_due
 
 _SCALES = (0.7, 2.0, 6.0)  # of the smooth processes that judge, over the root of the dimension
 _NUGGETS = (1e-8, 1e-3)  # of those processes: an exact output, and a rounded one
@@ -26,7 +27,6 @@ _MATERIAL = 0.3  # of the median margin: a smaller error costs a few calls, and 
 _AGREES = 0.25  # of a lone call's error: a neighbour that is nearer to its value confirms it
 _NEAR = 0.05  # standard deviations, within which a call counts as such a neighbour
 _GRACE = 2  # later calls, which often bear a surprise out at no extra cost
-_GROWTH = 1.1  # of the calls, between two looks
 _MOST_JUDGED = 600  # the latest calls
 _LEAST_REPEATS, _STALE_VALUES = 2, 3  # to be named; and values that must repeat, to spoil a run
 
@@ -47,7 +47,7 @@ def with_lone_calls_questioned(study: Study, learn: Callable[[], Steps]) -> Step
                     return end.value
                 break
             # A method that asks for calls has reported on those before, in case the budget ends.
-            if len(request.u) and len(study.ledger.calls) >= _GROWTH * looked_at:
+            if len(request.u) and is_due(len(study.ledger.calls), looked_at):
                 looked_at = len(study.ledger.calls)
                 yield from _questions(study, _GRACE)
             if len(study.suspects()) == known:

@@ -21,5 +21,5 @@ def stride(calls: int, is_noisy: bool = False) -> int:
 
 
 def check_stride(calls: int) -> int:
-    """The same for the checks of a curve or a design, which has many events to test."""
+    """How many calls the checks may choose on one fit, after so many `calls`."""
     return 1 + calls // _CHECK_STRIDE
