@@ -7,11 +7,12 @@ calls say. So nothing but the safeguard under test can notice that it is wrong.
 import numpy as np
 import pytest
 from helpers import Counted, generator, make_event, solve
+from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
 import otak
 from otak.checks import suite
-from otak.inference import learners
+from otak.inference import estimator, learners
 from otak.surrogates.posterior import Learner, Posterior
 
 
@@ -79,6 +80,28 @@ def test_errors_at_new_calls_widen_the_error(run):
     )
     assert honest.getHasConverged()
     assert not wrong.getHasConverged() and error(wrong) > 3 * 0.016
+
+
+def test_errors_that_are_said_to_be_unrelated_do_not_average_out(run, monkeypatch):
+    """A tenth of their deviation is taken as a shift, which moves the probability by 7 %."""
+
+    def unrelated(self, a, b=None):
+        return self.sd**2 * (cdist(a, a if b is None else b) == 0)
+
+    monkeypatch.setattr(Belief, "covariance", unrelated)
+    result, _ = run(plane, plane, sd=0.2, MaximumCallsNumber=9)
+    assert error(result) > 2 * 0.055  # an unfinished run doubles it; the paths give it to 15 %
+
+
+def test_a_refitted_density_keeps_both_modes(run, monkeypatch):
+    """The final sample is good to 0.8 %, and the smaller mode has a seventh of the probability."""
+    monkeypatch.setattr(estimator, "_LONG_SAMPLE", 0)
+
+    def two(a, b, *others):
+        return np.minimum(3 - a, 3.5 - b)
+
+    result, exact = run(two, two, dimension=20)[0], 1 - norm.cdf(3) * norm.cdf(3.5)
+    assert result.getProbabilityEstimate() == pytest.approx(exact, rel=0.035)
 
 
 def test_estimates_that_move_more_than_they_claim_widen_the_error(run):

@@ -30,6 +30,8 @@ _STEP_POINTS = (3000, 8000)  # of a step's sample, which need not be much finer 
 _THOROUGH = 3  # times as many points, before a stop
 _FINAL_POINTS = (20_000, 10_000_000)  # fewer would misjudge their own error; more take minutes
 _LONG_SAMPLE, _SPARE = 100_000, 0.8  # past so many points, sampling takes this much of what is left
+# A refitted density leaves this share to the old one, which also covers the points that may fail.
+_KEPT_SHARE = 0.3
 _BLOCK_NUMBERS = 1_000_000  # drawn at once, which bounds the memory
 # The particles only place the density, so a few for each input will do, with a few moves a level.
 _PARTICLES_PER_INPUT, _PARTICLES, _MOVES = 50, (600, 1500), 3
@@ -192,12 +194,30 @@ def final_estimate(answer: Answer) -> Generator[Request, None, Estimate]:
     return replace(final, surrogate_variance=(variation * final.scale) ** 2)
 
 
+def _sharpened(answer: Answer, variation: float) -> ClusterMixture:
+    """The density of the last step, refitted to its failing points if it would need a long sample.
+
+    In many inputs, the particles descend from too few ancestors to place a centre well.
+    """
+    system, rough = answer.system, answer.estimate
+    # The failing points lack the coordinates of a noise, which the density needs.
+    if not rough.failures or system.dimension > answer.view.dimension:
+        return answer.density
+    allowed = (variation * rough.probability) ** 2
+    if rough.sampling_variance * rough.failures.size <= _LONG_SAMPLE * allowed:
+        return answer.density
+    u = rough.failures.resample(len(rough.failures), answer.view.rng)
+    density = ClusterMixture(u, system.dimension, system.deciding_part(u))
+    density.add(answer.density.terms, _KEPT_SHARE)
+    return density
+
+
 def _resampled(
     answer: Answer, variation: float, enough: float
 ) -> Generator[Request, None, Estimate]:
     """Sample until the error is `variation`, or `enough` if that takes long."""
     rng, dimension = answer.view.rng, answer.view.dimension
-    system, rough, density = answer.system, answer.estimate, answer.density
+    system, rough, density = answer.system, answer.estimate, _sharpened(answer, variation)
     (least, most), totals = _FINAL_POINTS, np.zeros(2)
     block = min(least, _BLOCK_NUMBERS // dimension)
     kept: list[Population] = []

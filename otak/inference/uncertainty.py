@@ -9,7 +9,6 @@ from otak._types import Array
 from otak.inference.gates import pivots
 from otak.inference.system import SystemPosterior
 from otak.learning.errors import SETTLED, draw, representatives, unit_paths
-from otak.sampling.clusters import FEW_INPUTS
 from otak.sampling.population import Population
 from otak.surrogates.posterior import Posterior, correlation
 
@@ -18,10 +17,6 @@ _FLATTENING = 0.7  # a power of a point's variance: under 1, nearly sure points 
 _IDLE_SHARE = 1e-4  # a part that moves the probability less is not worth a covariance matrix
 _CHOICES = 8  # points: enough to avoid a poor call, and few enough to keep calls spread
 _LEAST_SPREAD = 0.3  # of a variance: what is left after a subtraction must not be sampling noise
-# Uncertainty adds more probability than it removes. In few inputs that addition counts as an error,
-# as it may be an island that is missed. In many it is a sum of small errors, of which this share
-# counts. Under noise, the calls have measured it.
-_LEAN = 0.5
 _DIVERGED = 1e6  # correlations at the level of rounding can grow with each call that is planned
 _EXPLAINED = 1e-3  # the share of its variance under which a point has nothing left to tell
 
@@ -76,11 +71,9 @@ class Uncertainty:
                 paths[-1][rows] += sd[rows, None] * errors
         fails = self._system.fails(paths)
         whole = np.var(self._mass @ fails)
-        lean = self._mass @ (self._chance - self._system.fails(self._means))
         # Each point of the sample stands for many, whose own errors would average out.
         own = (self._mass**2 * (1 - 1 / self._factors)) @ np.var(fails, axis=1)
-        lean *= 0.0 if self._system.noise_laws else _LEAN if self._system.inputs > FEW_INPUTS else 1
-        return float(max(whole - own, _LEAST_SPREAD * whole) + lean**2)
+        return float(max(whole - own, _LEAST_SPREAD * whole))
 
     def _pulls(self) -> Array:
         """For each process and each point, how fast the probability moves with its error there."""

@@ -52,9 +52,10 @@ class Posterior(Storable, ABC):
     """Whether the noise has a mean of 0."""
     widening = 1.0
     """The factor that calibration has put on its standard deviation."""
-    common_error = 0.005
+    common_error = 0.01
     """The share of its variance that all points have in common. A form that is slightly wrong errs
-    to one side everywhere, while the errors that it predicts would average out."""
+    to one side everywhere, while the errors that it predicts would average out. With no such share,
+    intervals are too narrow in many inputs; with twice as much, they are wider than need be."""
     has_kinks = False
     harmless = 0.0
     """The share of a margin by which it may miss a call, and not be widened at the limit state."""
