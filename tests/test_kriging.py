@@ -7,6 +7,7 @@ from scipy.stats import norm
 
 import otak
 from otak.surrogates.gp import bridge, likelihood
+from otak.surrogates.gp.kernels import RadialKernel
 from otak.surrogates.kriging import KrigingLearner
 
 CURVED = "2 - u1 - 0.5 * sin(2 * u2)"
@@ -34,6 +35,17 @@ def test_mean_and_variance_are_those_of_openturns(model, basis):
     assert mean == pytest.approx(np.ravel(theirs.getMetaModel()(points)), abs=1e-7)
     assert sd**2 == pytest.approx(np.diagonal(covariance), abs=1e-7)
     assert process.covariance(points) == pytest.approx(covariance, abs=1e-7)
+
+
+@pytest.mark.parametrize("smoothness", [1.5, 2.5, np.inf])
+@pytest.mark.parametrize("dimension", [30, 100])
+def test_correlations_in_many_inputs_are_those_of_openturns(dimension, smoothness):
+    u, scales = generator().standard_normal((20, dimension)), np.linspace(5, 20, dimension)
+    u[1] = u[0] + 1e-9
+    model = ot.MaternModel(scales, smoothness) if smoothness < 3 else ot.SquaredExponential(scales)
+    theirs = [[model.computeAsScalar(a, b) for b in u] for a in u[:5]]
+    ours = RadialKernel(smoothness, scales).against(u[:5])(u)
+    assert ours == pytest.approx(np.array(theirs), abs=1e-11)  # OpenTURNS adds a nugget of 1e-12
 
 
 @pytest.mark.parametrize("smoothness", [1.5, 2.5, np.inf])

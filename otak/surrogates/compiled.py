@@ -106,6 +106,17 @@ def radial(points: Array, columns: Array, smoothness: float) -> Array:
 
 
 @_compile
+def radial_from_products(products: Array, left: Array, right: Array, smoothness: float) -> Array:
+    """Turn scalar `products` into the correlations of `radial`, given the squared lengths."""
+    for i in range(len(products)):
+        row = products[i]
+        for j in range(len(row)):
+            row[j] = max(left[i] + right[j] - 2.0 * row[j], 0.0)
+        _correlate(row, smoothness)
+    return products
+
+
+@_compile
 def radial_with_slope(points: Array, columns: Array, smoothness: float) -> tuple[Array, Array]:
     """The correlations of `radial`, and ``-2 dk / d(r^2)``, which their gradients are made of."""
     out = np.empty((len(points), columns.shape[1]))

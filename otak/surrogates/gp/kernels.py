@@ -8,7 +8,11 @@ import numpy as np
 
 from otak._storable import Storable
 from otak._types import Array
-from otak.surrogates.compiled import radial
+from otak.surrogates.compiled import radial, radial_from_products
+
+# Above so many inputs, distances come from a matrix product, which is up to twice as fast. With
+# fewer, the gain is not worth the digit that it loses between close points.
+_MANY_INPUTS = 40
 
 Trend = Callable[[Array], Array]
 
@@ -50,7 +54,15 @@ class RadialKernel(Storable):
 
     def against(self, points: Array) -> Callable[[Array], Array]:
         scaled = np.ascontiguousarray(self.columns(points).T)
-        return lambda u: radial(scaled, self.columns(u), self.smoothness)
+        if len(self.scales) <= _MANY_INPUTS:
+            return lambda u: radial(scaled, self.columns(u), self.smoothness)
+        left = np.sum(scaled**2, axis=1)
+
+        def correlations(u: Array) -> Array:
+            right = np.sum((columns := self.columns(u)) ** 2, axis=0)
+            return radial_from_products(scaled @ columns, left, right, self.smoothness)
+
+        return correlations
 
     def diagonal(self, u: Array) -> Array:
         return np.ones(len(u))
