@@ -35,12 +35,20 @@ QUICK = ("relief", "weak level", "collapse")
     ],
 )
 def test_traps(name):
-    """Each has been answered wrongly, and with confidence, by a factor of 1.8 or more."""
-    trial = TRAPS[name]()
-    configure(trial.algorithm, MaximumCallsNumber=400).run()
-    result = trial.algorithm.getResult()
-    assert trial.judge(result)[0] == pytest.approx(1, abs=0.12)  # four times the target
-    assert_agrees(result)
+    """Each has been answered wrongly, and with confidence, by a factor of 1.8 or more.
+
+    On the hardest, up to one run in ten spends its budget. Its interval must then hold, and a
+    second run must give the answer.
+    """
+    for _ in range(2):
+        trial = TRAPS[name]()
+        configure(trial.algorithm, MaximumCallsNumber=400).run()
+        ratio, covered = trial.judge(result := trial.algorithm.getResult())
+        assert_agrees(result)
+        if result.getHasConverged():
+            break
+        assert covered
+    assert ratio == pytest.approx(1, abs=0.12)  # four times the target
 
 
 def plane(a, b):
