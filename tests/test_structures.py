@@ -8,6 +8,7 @@ import openturns as ot
 import pytest
 from helpers import NODES, WEIGHTS, Counted, assert_holds, generator, make_event, solve
 from openturns.viewer import View
+from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal, norm
 
 import otak
@@ -39,7 +40,10 @@ def test_a_hidden_mode_is_found_whatever_its_units(scale):
     assert twin.getMetaModel()(x)[0] == pytest.approx(scale * (3.1 - 12**0.5), rel=0.05)
     assert list(twin.getDesignPointShares()) == pytest.approx([0.74, 0.26], abs=0.03)
     View(twin.drawValidation()).close()
-    assert twin.getGaussianProcessResult().getInputSample().getSize() == result.getCallsNumber()
+    # It has every call, but for those made after the last fit, 0.01 from a call that they confirm.
+    fitted = np.array(twin.getGaussianProcessResult().getInputSample())
+    gaps = cdist(np.array(result.getInputSample()), fitted).min(axis=1)
+    assert gaps[: len(fitted)].max() < 1e-9 and gaps.max() < 0.01 + 1e-9
 
 
 @pytest.mark.parametrize("band", ["(u2 - 3.2)^2 - 0.16", "abs(u2 - 3.2) - 0.4"])
