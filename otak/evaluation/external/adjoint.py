@@ -49,6 +49,10 @@ class AdjointSolver(Solver):
         super().__init__(*settings)
         self._gradients, self._token = gradients, uuid.uuid4().hex
 
+    def traits(self) -> list[Any]:
+        readers = [reader for own in self._gradients for reader in own]
+        return [*super().traits(), *(trait for reader in readers for trait in reader.traits())]
+
     def _read_more(self, folder: Path, x: Any) -> None:
         text_of, found = functools.cache(read_text), None
         try:

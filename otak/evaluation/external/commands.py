@@ -1,6 +1,7 @@
 """The command lines of a call."""
 
 import os
+import re
 import shutil
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path, PurePath
@@ -10,6 +11,8 @@ from otak.evaluation.external.errors import SolverSetupError
 from otak.evaluation.external.templates import Template
 
 _SHELL_WORDS = {"<", ">", ">>", "2>", "2>&1", "&>", "|", "&&", "||"}
+# A word of a shell line or the value of an option. What follows ">" is written, and not read.
+_WORD = re.compile(r""">\s*\S+|([^\s"'=;&|<>()]+)""")
 
 
 class Command:
@@ -42,6 +45,16 @@ class Command:
 
     def arguments(self, values: Mapping[str, float]) -> list[str]:
         return [w if isinstance(w, str) else w.fill(values).decode() for w in self._arguments]
+
+    def files(self) -> list[Path]:
+        """The program, and the scripts and programs outside the deck that its arguments name."""
+        names = [] if self._own else [self._path]
+        for argument in self.words[1:]:
+            names += [argument, *filter(None, _WORD.findall(argument))]
+        # A relative path starts from the call's folder, so it is part of the deck.
+        paths = [name if os.path.dirname(name) else shutil.which(name) for name in names]
+        found = [path for path in paths if path and os.path.isabs(path) and os.path.isfile(path)]
+        return list(map(Path, dict.fromkeys(found)))
 
     def program(self, folder: Path) -> str:
         """A worker on another machine may have it in another place."""

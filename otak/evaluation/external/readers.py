@@ -59,6 +59,9 @@ class PatternReader:
     file: str
     pattern: re.Pattern[str]
 
+    def traits(self) -> list[Any]:
+        return [self.file, self.pattern.pattern, int(self.pattern.flags)]
+
     def __call__(self, folder: Path, text_of: Callable[[Path], str]) -> Array:
         where = "the standard output" if self.file == STDOUT else self.file
         if not (folder / self.file).is_file():
@@ -84,6 +87,9 @@ class FunctionReader:
 
     names: tuple[str, ...]
     function: Callable[[Path], Any]
+
+    def traits(self) -> list[Any]:
+        return [self.function]
 
     def __call__(self, folder: Path, text_of: Callable[[Path], str]) -> Array:
         try:

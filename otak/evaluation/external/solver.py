@@ -59,6 +59,11 @@ class Solver(ot.OpenTURNSPythonFunction):
         self.__dict__.update(state)
         self.living.add(self)
 
+    def traits(self) -> list[Any]:
+        """What decides the outputs besides the digest: plain values, files and functions."""
+        files = [path for command in self._commands for path in command.files()]
+        return [*files, *(trait for r in self._readers.values() for trait in r.traits())]
+
     def fill(self, x: Sequence[float] | Array) -> Filled:
         values = dict(zip(self.inputs, map(float, x), strict=True))
         return self._deck.fill(values), [command.arguments(values) for command in self._commands]
