@@ -12,7 +12,7 @@ from otak.evaluation.external.templates import Template
 
 _SHELL_WORDS = {"<", ">", ">>", "2>", "2>&1", "&>", "|", "&&", "||"}
 # A word of a shell line or the value of an option. What follows ">" is written, and not read.
-_WORD = re.compile(r""">\s*\S+|([^\s"'=;&|<>()]+)""")
+_WORD = re.compile(r""">+\s*\S+|([^\s"'=;&|<>()]+)""")
 
 
 class Command:
