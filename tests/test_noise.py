@@ -259,8 +259,56 @@ def test_a_pickled_run_keeps_its_replicates():
     assert twin.getStochasticModel() and np.ravel(twin.getResult().getOutputSample()).tolist() == y
 
 
-def test_steep_ripples_are_not_taken_for_noise():
-    """They are a deviation long, and far steeper than a surrogate that has not learnt them."""
-    event = make_event(Counted(lambda a, b: 3.5 - a + np.sin(7 * b) + np.sin(7 * a), 2).function, 2)
-    result = solve(otak.AdaptiveReliability, event, MaximumCallsNumber=60)
-    assert "The answer includes it" not in result.getStatusMessage()
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "3.5 - u1 + sin(7 * u2) + sin(7 * u1)",
+        "2.9 - u1 + 0.4 * sin(40 * u2)",
+        "9 - u1^2 - u2^2 + 3 * cos(5 * u1) * cos(6 * u2)",
+    ],
+)
+def test_steep_ripples_are_not_taken_for_noise(formula):
+    """They are far steeper than a surrogate that has not learnt them."""
+    result = solve(otak.AdaptiveReliability, make_event(formula), MaximumCallsNumber=50)
+    assert result.getNoiseStandardDeviation() == 0 and "noise" not in result.getStatusMessage()
+
+
+def test_replicates_that_never_differ_are_not_called_noise():
+    result = solve(otak.AdaptiveReliability, make_event("2.8 - u1"), **STOCHASTIC)
+    assert_holds(result, truth(0.0))
+    assert "noise" not in result.getStatusMessage() and "fixed seed" in result.getStatusMessage()
+
+
+@pytest.mark.slow
+def test_a_loose_target_does_not_stop_before_a_long_tail_would_show():
+    """So few calls of a normal noise look like a mild sample of a skewed one."""
+    model = plane(0.45).function
+    settings = STOCHASTIC | {"MaximumCoefficientOfVariation": 0.3, "MaximumCallsNumber": 70}
+    result = solve(otak.AdaptiveReliability, make_event(model), **settings)
+    assert not result.getHasConverged() and "tail of the noise" in result.getStatusMessage()
+
+
+@pytest.mark.parametrize("inputs", [2, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("question", ["curve", "target", "design"])
+def test_questions_that_fix_an_input_take_noise_in_several_others(question, inputs):
+    def inputs_at(design):
+        return ot.JointDistribution([ot.Dirac(design[0]), *[ot.Normal()] * inputs])
+
+    model = noisy(lambda s, *u: s - sum(u[:-1]) / inputs**0.5 + 0.1 * u[-1], inputs + 1)
+    event, target = make_event(model.function, inputs_at([0.0])), truth(0.1)
+    if question == "design":
+        problem = ot.OptimizationProblem(ot.SymbolicFunction(["s"], ["s"]))
+        problem.setBounds(ot.Interval(2.0, 4.0))
+        (algorithm := otak.AdaptiveDesign(problem, inputs_at)).addConstraint(event, target)
+    else:
+        algorithm = otak.AdaptiveFragility(event, 0, ot.Interval(2.5, 3.1))
+        algorithm.setTargetProbability(target if question == "target" else None)
+    configure(algorithm, **STOCHASTIC, MaximumCallsNumber=80).run()
+    result = algorithm.getResult()
+    if question == "design":
+        found, result = result.getOptimalValue(), result.getConstraintResult(0)
+    else:
+        found = result.computeParameterAt(target)[0]
+    # Eighty calls give the mean response to 0.02, and the size of the noise to 10 %.
+    assert found == pytest.approx(2.8, abs=0.1)
+    assert result.getNoiseStandardDeviation() == pytest.approx(0.1, rel=0.5)

@@ -52,6 +52,6 @@ def accounted(claim: Claim, stop: Stop, ended: bool) -> tuple[Estimate, Stop]:
     opening = [] if stop.converged > converged else [stop.message]
     words = " ".join([*opening, *view.notes.values()]) + study.losses() + words
     words += suspects_note(study) + sentence
-    if not stop.converged and "noise" not in study.notes:
+    if not stop.converged and not study.seeks_noise:
         words += noise_note(claim)
     return estimate, Stop(converged, words.strip())

@@ -1,4 +1,4 @@
-"""Whether noise in a model's output is what keeps a run from converging."""
+"""Whether noise may be what keeps a method that makes no close pairs from converging."""
 
 import numpy as np
 
@@ -11,9 +11,13 @@ from otak.surrogates.threads import serial_blas
 
 _LEAST_CALLS, _CALLS_PER_INPUT = 20, 4  # fewer cannot tell noise from shape
 _FIRST, _LAST = 20, 100  # calls that are read: the first give the shape, the last crowd the limit
-_SCALES = (0.5, 1.0, 2.0, 4.0, 8.0)  # over the root of the dimension; shorter would imitate noise
+# Over the root of the dimension. The short ones follow ripples, which must not pass for noise.
+_SCALES = (0.06, 0.12, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 _NUGGETS = np.append(JITTER, np.logspace(-8, 1, 28))  # from no noise to nothing else
 _EVIDENCE = 4.0  # the log likelihood that noise must add: odds of fifty to one
+_LOUDEST = (
+    0.4  # of the outputs' spread: so much scatter is as likely a shape that is not learnt yet
+)
 _FAILURES = 2000  # points, which give their mean depth to about 2 %
 
 
@@ -54,14 +58,15 @@ def noise_note(claim: Claim) -> str:
             process = _noisy_fit(problem.space.unfolded(u[rows]), g[rows])
         if process is None:
             continue
-        size = np.sqrt(process.nugget * process.variance)
+        if (size := np.sqrt(process.nugget * process.variance)) > _LOUDEST * np.std(g[rows]):
+            continue
         offsets = [limit.offset for limit in problem.limits if limit.component == component]
         gaps = np.abs(process.mean(problem.space.unfolded(failing))[:, None] - offsets)
         if (blurred := np.mean(gaps.min(axis=1) < size)) > study.settings.target:
             words += (
-                f" The output {read.name} has noise, or detail finer than the calls can follow, "
-                f"with a standard deviation of about {size:.2g}. It leaves {blurred:.0%} of the "
-                "failures uncertain. If it is noise, tighten the solver's tolerances or loosen the "
-                "target."
+                f" The output {read.name} varies faster than the calls can follow, which leaves "
+                f"{blurred:.0%} of the failures uncertain. That may be fine detail or noise, with "
+                f"a standard deviation of about {size:.2g}. otak.AdaptiveReliability, with its own "
+                "surrogate, tells them apart."
             )
     return words

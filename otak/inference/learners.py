@@ -9,7 +9,7 @@ import numpy as np
 from otak._types import Array
 from otak.inference.aids import Aids, gradient_tests
 from otak.inference.calibration import CalibratedLearner, reliability_index
-from otak.inference.pairs import MOST_PAIRS, Pairs
+from otak.inference.pairs import MOST_CALLS, Pairs
 from otak.inference.request import Request
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
@@ -46,7 +46,7 @@ class SystemLearner:
     """The default method's calibrated posterior of every component."""
 
     def __init__(self, study: Study) -> None:
-        self._study = study
+        self._study, study.seeks_noise = study, not study.settings["Surrogate"]
         self._features = feature_maps(study.problem.space, logs=True)
         is_noisy, count = study.settings.is_stochastic, len(study.problem.components)
         self._coarse = (
@@ -121,7 +121,7 @@ class SystemLearner:
             free[sweep.axis(study.problem.space)] = False
         for component, pairs in self._pairs.items():
             model = study.problem.components[component].model
-            is_open = self._paired[model] < MOST_PAIRS and not len(study.running(component))
+            is_open = self._paired[model] < MOST_CALLS and not len(study.running(component))
             point = pairs.next_point(free, study.rng) if is_open and model not in models else None
             if point is not None and study.is_new(point[None], component)[0]:
                 request += Request(point[None], component)

@@ -56,6 +56,8 @@ class Study:
         self.coarse: Coarse | None = None
         """Replaced whenever the method starts."""
         self.has_warned_of_noise = False
+        self.seeks_noise = False
+        """Whether the method tells noise from shape by calls, which leaves nothing to guess."""
         self.calls_needed = 0
         """All the calls that the model's noise is expected to call for; 0 if it has none."""
         self.history: list[dict[str, float]] = []

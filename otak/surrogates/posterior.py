@@ -120,12 +120,21 @@ class Posterior(Storable, ABC):
         """The noise of the normal scores `z` at the points `u`, under one `draw` of its law."""
         return self.noise * z if self.noise_law is None else self.noise_law.values(u, mean, z, draw)
 
+    def noise_size(self, u: Array, mean: Array) -> Array:
+        """The standard deviation of one part's noise at the points `u`, in warped units."""
+        return (
+            np.full(len(u), self.noise) if self.noise_law is None else self.noise_law.size(u, mean)
+        )
+
+    def noise_centres(self) -> list[Array]:
+        """The middle of the calls that have shown the noise, for each part that has any."""
+        return [part.noise_law.centre for part in self.parts if part.noise_law]
+
     def noise_sd(self, u: Array) -> Array:
         """The standard deviation of the noise at the points `u`, in the margin's own units."""
         ends = []
         for part in self.parts:
-            mean, law = part.mean(u), part.noise_law
-            size = part.noise if law is None else law.size(u, mean)
+            size = part.noise_size(u, mean := part.mean(u))
             ends.append(np.append(mean - size, mean + size))
         return np.ptp(self.combine(ends).reshape(2, -1), axis=0) / 2
 
@@ -246,7 +255,7 @@ def contradictions(
     ends = []
     for part in posterior.parts:
         mean, sd = part.predict(u) if deviations else (part.mean(u), 0.0)
-        noise = part.noise if part.noise_law is None else part.noise_law.size(u, mean)
+        noise = part.noise_size(u, mean)
         is_known = is_noisy or part.noise_law is not None
         reach = deviations * sd + (_KNOWN_NOISE_REACH if is_known else _NOISE_REACH) * noise
         ends.append(np.append(mean - reach, mean + reach))

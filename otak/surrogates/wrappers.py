@@ -119,6 +119,12 @@ class Mapped(Wrapper):
     def noise_at(self, u: Array, mean: Array, z: Array, draw: int = 0) -> Array:
         return self.inner.noise_at(self.inputs.lift(u), mean, z, draw)
 
+    def noise_size(self, u: Array, mean: Array) -> Array:
+        return self.inner.noise_size(self.inputs.lift(u), mean)
+
+    def noise_centres(self) -> list[Array]:
+        return [self.inputs.project(centre) for centre in self.inner.noise_centres()]
+
     def noise_sd(self, u: Array) -> Array:
         return self.inner.noise_sd(self.inputs.lift(u))
 
