@@ -28,6 +28,8 @@ class CallSettings(Configurable):
             A JSON Lines file, created if need be. :func:`~otak.readJournal` reads it.
         """
         self._loop.evaluator.open_journal(path, self.getModelVersion())
+        if self._loop.coarse:
+            self._loop.coarse.follow_journal(self._loop.evaluator, self.getModelVersion())
         if self._loop.evaluator.ledger.backlog:
             self._loop.restart()
 
@@ -135,8 +137,8 @@ class CallSettings(Configurable):
     def setModelVersion(self, modelVersion: str) -> None:
         """Name this state of the model, such as ``"mesh-3"``; a journal of another is refused.
 
-        A journal notices a changed symbolic formula or parameter by itself, and the changed deck
-        of an :class:`~otak.ExternalModel`. It cannot see a change in Python code or in a program.
+        A journal notices by itself a changed formula, deck, program or Python code. This is for
+        what it cannot see, such as a solver on a server, or one that ``ask()`` leaves to you.
         """
         if not isinstance(modelVersion, str) or not modelVersion:
             raise TypeError(f'modelVersion must be a text such as "mesh-3", got {modelVersion!r}.')

@@ -1,6 +1,7 @@
 """The one loop: a method proposes points, evaluation pays for them, the method learns."""
 
 import contextlib
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import openturns as ot
 
 from otak.checks.account import accounted
 from otak.checks.check import Claim
-from otak.engine import deaths, verification
+from otak.engine import deaths, repeats, verification
 from otak.engine.budget import Budget
 from otak.engine.context import context
 from otak.engine.course import MOST_IDLE_STEPS, Course
@@ -20,6 +21,7 @@ from otak.evaluation.coarse import CoarseCalls
 from otak.evaluation.dispatch import Dispatcher
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Order, Plan
+from otak.evaluation.side_calls import SideCalls
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.request import Steps
 from otak.inference.settings import Settings
@@ -85,10 +87,13 @@ class Loop:
         if not self.settings.is_stochastic:
             self.evaluator.refuse_replicates()
         self.evaluator.uses_gradient = self.study.uses_gradient
+        if not asking:  # the model of ask() and tell() may be a placeholder
+            recorded = sum(call.paid for call in self.evaluator.ledger.backlog.values())
+            self._confirm(self.evaluator, self.budget.left() - recorded)
         if (model := self.settings["CoarseModel"]) is not None:
             self.coarse = self.coarse or CoarseCalls(self.study.problem, model)
-            executor = self.dispatcher.pool and self.dispatcher.pool.workers.given
-            self.coarse.prepare(self.evaluator, executor, self.settings)
+            self.coarse.prepare(self.evaluator, self._executor, self.settings)
+            self._confirm(self.coarse.evaluator, math.inf)
         if not self.study.seed:
             if not self.evaluator.ledger.backlog:
                 self.budget.check_design(initial_calls())
@@ -105,6 +110,23 @@ class Loop:
         self._started, self._stop, self._ending = time.monotonic(), None, None
         self.evaluator.streaks.clear()
         self._watch.begin()
+
+    @property
+    def _executor(self) -> Any:
+        return self.dispatcher.pool and self.dispatcher.pool.workers.given
+
+    def _confirm(self, evaluator: Evaluator, calls_left: float) -> None:
+        """Refuse a journal whose calls are not those of the model at hand."""
+        if evaluator.needs_fingerprint():
+            side = SideCalls(evaluator.problem)
+            side.prepare(evaluator, self._executor, self.settings)
+            repeats.confirm(evaluator, side, calls_left, self.settings.is_stochastic)
+
+    def _note_state(self) -> None:
+        with contextlib.suppress(OSError, ValueError):  # the journal may be what has failed
+            self.evaluator.note_state()
+            if self.coarse:
+                self.coarse.evaluator.note_state()
 
     def verify(self, plan: Plan) -> None:
         """Follow `plan` next. The method then starts again, unless it knows those calls."""
@@ -126,6 +148,7 @@ class Loop:
         self.course.queue[:0] = ledger.running.values()  # what ask() had handed out
         self.evaluator.retries = self.settings["RetriesNumber"] or 0
         deaths.warn_of_deaths(self.evaluator)
+        has_called = False
         try:
             with dispatcher.working(self.settings["MaximumCallDuration"]):
                 while self.is_running:
@@ -139,6 +162,9 @@ class Loop:
                     if not orders and self.is_running and self._is_ending():
                         dispatcher.stop_queued()
                     dispatcher.collect(wait=not started and self.is_running)
+                    if started and not has_called:  # now, since a kill would leave no other chance
+                        has_called = True
+                        self._note_state()
             show(self._note_end())
         except BaseException as error:
             message = f"It was interrupted by {type(error).__name__}: {error}"
@@ -148,6 +174,7 @@ class Loop:
                     self._watch.note("stopped", self._watch.estimate(), message=message)
             raise
         finally:
+            self._note_state()
             self.evaluator.retries = 0
             # What was taken back, or died with the run, is still wanted.
             self.course.queue[:0] = dispatcher.unanswered()
@@ -158,9 +185,8 @@ class Loop:
     def _start(self, orders: list[Order], block: int) -> bool:
         """Note the calls in the journal, then start them. False if others must end first."""
         dispatcher, ledger = self.dispatcher, self.evaluator.ledger
-        executor = dispatcher.pool and dispatcher.pool.workers.given
         self._watch.start_clock()
-        if (suspect := deaths.find_suspect(self.evaluator, orders, executor)) is not None:
+        if (suspect := deaths.find_suspect(self.evaluator, orders, self._executor)) is not None:
             if ledger.running:
                 return False
             deaths.try_suspect(self.evaluator, suspect, lambda s: self._note(s, [suspect]))
@@ -310,7 +336,8 @@ class Loop:
         history = list(study.history)
         if estimate is not study.estimate:
             history[-1] = history[-1] | study.row(estimate)
-        seed, calls = tuple(study.seed), tuple(study.ledger.everything())
+        seed = tuple(study.seed)
+        calls = (*study.ledger.everything(), *self.evaluator.provenance.repeats)
         duration = self._duration + self._elapsed()
         return Record(
             method,

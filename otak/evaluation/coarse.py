@@ -1,6 +1,5 @@
 """Paying for the calls of a coarse model. They have a ledger and a journal of their own."""
 
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,9 +7,9 @@ from typing import Any
 
 import openturns as ot
 
-from otak.evaluation.dispatch import Dispatcher
 from otak.evaluation.evaluator import Evaluator
-from otak.evaluation.ledger import Call, Order
+from otak.evaluation.ledger import Call
+from otak.evaluation.side_calls import SideCalls
 from otak.problem.problem import Problem
 
 
@@ -19,41 +18,21 @@ def journal_beside(path: str) -> str:
     return "{}.coarse{}".format(*os.path.splitext(path))
 
 
-class CoarseCalls:
-    """A call that fails never stops the run."""
+class CoarseCalls(SideCalls):
+    """The calls of a coarse `model` of the `problem`."""
 
     def __init__(self, problem: Problem, model: ot.Function, calls: Sequence[Call] = ()) -> None:
-        self.problem = replace(problem, models=(model,), costs=None)
-        self._evaluator = Evaluator(self.problem)
-        self._evaluator.policy, self.ledger = "skip", self._evaluator.ledger
-        self._dispatcher = Dispatcher(self._evaluator)
+        super().__init__(replace(problem, models=(model,), costs=None))
         for call in calls:
             self.ledger.add(call)
-        self._block, self._limit = 1, math.inf
 
-    def prepare(self, fine: Evaluator, executor: Any, settings: Any) -> None:
-        """Call as the model is called: with its executor and limits, and a journal too."""
-        own, path = self._evaluator, fine.journal and journal_beside(fine.journal.path)
-        own.codes, self._block, self._limit = (
-            fine.codes,
-            settings["BlockSize"],
-            settings["MaximumCallDuration"],
-        )
-        self._dispatcher.use(executor)
+    def prepare(self, main: Evaluator, executor: Any, settings: Any) -> None:
+        super().prepare(main, executor, settings)
+        self.follow_journal(main, settings["ModelVersion"])
+
+    def follow_journal(self, main: Evaluator, version: str | None) -> None:
+        """Keep these calls beside the journal of the run, if it has one."""
+        own, path = self.evaluator, main.journal and journal_beside(main.journal.path)
         if path and path != (own.journal and own.journal.path):
-            own.open_journal(path, settings["ModelVersion"])
+            own.open_journal(path, version)
             self.ledger.take()
-
-    def pay(self, orders: Sequence[Order]) -> list[Call]:
-        """The answer to each of the `orders`; only those that are not known cost a call."""
-        ledger, dispatcher = self.ledger, self._dispatcher
-        if any(ledger.find(order) is None for order in orders):
-            with self._evaluator.session(), dispatcher.working(self._limit):
-                ledger.take()
-                while missing := [order for order in orders if ledger.find(order) is None]:
-                    waiting = [order for order in missing if order.key not in ledger.running]
-                    if started := waiting[: max(dispatcher.free(self._block), 0)]:
-                        dispatcher.start(started, self._block)
-                    dispatcher.collect(wait=not started)
-                dispatcher.unanswered()
-        return [call for order in orders if (call := ledger.find(order))]

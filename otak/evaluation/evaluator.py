@@ -10,9 +10,21 @@ import openturns as ot
 
 from otak.evaluation.calling import is_misshapen
 from otak.evaluation.deaths import Deaths
+from otak.evaluation.header import is_symbolic
 from otak.evaluation.journal import Journal
 from otak.evaluation.journal_format import JournalError, mark_fields, read_mark
-from otak.evaluation.ledger import Call, Entry, Ledger, Note, OptionalMark, Order, Plan, Start
+from otak.evaluation.ledger import (
+    Call,
+    Entry,
+    Fingerprint,
+    Ledger,
+    Note,
+    OptionalMark,
+    Order,
+    Plan,
+    Start,
+)
+from otak.evaluation.provenance import Provenance
 from otak.evaluation.replicates import ADVICE
 from otak.evaluation.screening import completed, has_passed_its_limit, without_codes
 from otak.problem.problem import Problem
@@ -41,6 +53,7 @@ class Evaluator:
         self.to_retry: list[Order] = []
         self.deaths = Deaths()
         self.journal: Journal | None = None
+        self.provenance = Provenance(problem.models)
         self.inherited = 0
         """The paid calls that came from the journal."""
         self.streaks: Counter[int] = Counter()
@@ -83,9 +96,15 @@ class Evaluator:
         journal = Journal(path, self.problem, version, own)
         try:
             with journal.held():
+                last, known = self.provenance.last, len(self.provenance.found)
                 self._take_in(journal)
                 self.journal = journal
-                journal.append()
+                if len(self.provenance.found) > known and self.provenance.last is last:
+                    self.provenance.last = None  # it was that of another journal
+                is_new = len(self.provenance.found) == known
+                journal.append([last] if last and is_new else [])
+                if own:
+                    self._sign_if_new()
         except JournalError:
             if version is not None or not journal.is_other_version:
                 raise
@@ -99,11 +118,34 @@ class Evaluator:
                 stack.enter_context(self.journal.held())
                 self._take_in(self.journal)
                 self.journal.append()
+                self._sign_if_new()
                 stack.callback(self.journal.append)  # in case the file has been replaced since
             while self._saved:
                 self.keep(self._saved[:1])
                 del self._saved[0]
             yield
+
+    def needs_fingerprint(self) -> bool:
+        """Whether there is a journal, whose header cannot tell alone that a model has changed."""
+        if self.journal is None:
+            return False
+        return not (self.journal.has_formulas and all(map(is_symbolic, self.problem.models)))
+
+    def _sign_if_new(self) -> None:
+        provenance = self.provenance
+        if provenance.last is None and not provenance.found and self.needs_fingerprint():
+            self.sign(provenance.traits())
+
+    def note_state(self) -> None:
+        """After calls of a model that was confirmed: what they have changed in it is no trait."""
+        if self.needs_fingerprint():
+            self.note(self.provenance.without_state())
+
+    def sign(self, traits: dict[str, str], repeats: Sequence[Call] = ()) -> None:
+        """Write that the calls are of models with these `traits`, as the `repeats` have shown."""
+        self.ledger.paid += len(repeats)
+        self.inherited += len(repeats)
+        self.note([self.provenance.signed(traits, repeats)])
 
     def _is_news(self, call: Call) -> bool:
         known = self.ledger.recorded(call)
@@ -159,8 +201,13 @@ class Evaluator:
 
     def _take_in(self, journal: Journal) -> None:
         self.deaths.read(news := journal.news())
+        repeats = len(self.provenance.repeats)
+        self.provenance.read(news)
+        repeats = len(self.provenance.repeats) - repeats
+        self.ledger.paid += repeats
+        self.inherited += repeats
         for entry in news:
-            if isinstance(entry, Note):
+            if isinstance(entry, Note | Fingerprint):
                 continue
             if isinstance(entry, Plan) and entry.tag in [plan.tag for plan in self.ledger.plans]:
                 continue

@@ -38,6 +38,12 @@ def _model(model: ot.Function) -> dict[str, Any]:
     } | ({"solvers": solvers} if solvers else {})
 
 
+def is_symbolic(model: ot.Function) -> bool:
+    """Whether its formulas and parameters, which a header holds, are all that there is to it."""
+    text = repr(model.getEvaluation())
+    return bool(_FORMULAS.search(text)) and "Python" not in text
+
+
 def describe(problem: Problem) -> dict[str, Any]:
     """What a journal must have in common with a run that uses it, but for the model's version."""
     models = list(map(_model, problem.models))

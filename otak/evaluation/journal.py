@@ -13,7 +13,7 @@ import openturns as ot
 from otak import _checks
 from otak.evaluation.header import describe, difference
 from otak.evaluation.journal_format import Contents, JournalError, decode, encode
-from otak.evaluation.ledger import Call, Entry, Note, OptionalMark, Start
+from otak.evaluation.ledger import Call, Entry, Fingerprint, Note, OptionalMark, Start
 from otak.evaluation.locks import lock, sync, sync_folder
 from otak.evaluation.tables import named_sample
 from otak.problem.problem import Problem
@@ -34,7 +34,7 @@ def _absolute(path: Any) -> str:
 
 
 def _identity(entry: Entry) -> Hashable:
-    if isinstance(entry, Start | OptionalMark | Note):
+    if isinstance(entry, Start | OptionalMark | Note | Fingerprint):
         return encode(entry)
     if not isinstance(entry, Call):
         return entry.key, None
@@ -58,6 +58,8 @@ class Journal:
         self.is_other_version = False
         """It was refused for the model's version alone, which the user may be about to set."""
         self._turn = threading.RLock()  # a worker's call is written from the executor's thread
+        self.has_formulas = True
+        """Whether its header has the key for symbolic formulas, which a user may delete."""
         self._file: io.FileIO | None = None
         self._holders = 0
         self._seen: tuple[int, ...] = ()  # the file, as it was last read or written
@@ -140,6 +142,7 @@ class Journal:
             raise JournalError(
                 f"The journal {self.path} belongs to another model: {gap}. Give another path."
             )
+        self.has_formulas = all("formulas" in model for model in contents.header["models"])
         old, new = (header.get("modelVersion") for header in (contents.header, self._header))
         if old != new and (contents.entries or new is None):
             self.is_other_version = True

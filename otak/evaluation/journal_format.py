@@ -16,6 +16,7 @@ from otak.evaluation.ledger import (
     STATES,
     Call,
     Entry,
+    Fingerprint,
     Key,
     Note,
     OptionalMark,
@@ -54,6 +55,9 @@ def encode(entry: Entry | dict[str, Any]) -> bytes:
         mark = _PASSED_OVER | {"model": 0, "optional": [_NOWHERE] * entry.dimension}
         line = encode({"note": note} | mark)
         return line if len(line) <= LONGEST_LINE else b""  # it holds nothing that was paid for
+    if isinstance(entry, Fingerprint):
+        repeats = [json.loads(encode(call)) for call in entry.repeats]
+        return encode({"fingerprint": entry.traits, "time": entry.time, "repeats": repeats})
     if isinstance(entry, OptionalMark):
         return encode(_PASSED_OVER | _order_fields(entry, "optional"))
     if not isinstance(entry, Call):
@@ -266,7 +270,21 @@ def _gradient(rows: Any, inputs: int, outputs: int) -> Array | None:
     return np.transpose([_with_gaps("gradient", row, inputs) for row in rows])
 
 
+def _fingerprint(fields: dict[str, Any], header: dict[str, Any]) -> Fingerprint:
+    traits, time, rows = (fields.get(name) for name in ("fingerprint", "time", "repeats"))
+    if not (
+        isinstance(traits, dict)
+        and _is_number(time)
+        and isinstance(rows, list)
+        and all(isinstance(row, dict) for row in rows)
+    ):
+        raise ValueError('"fingerprint" must be the traits of a model, as otak wrote them')
+    return Fingerprint(traits, fields["time"], tuple(_call(row, header) for row in rows))
+
+
 def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
+    if "fingerprint" in fields:
+        return _fingerprint(fields, header)
     if "note" in fields and "optional" in fields:
         return _note(fields["note"], header)
     if "optional" in fields and "x" not in fields:
@@ -274,9 +292,12 @@ def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
         return OptionalMark(order.model, order.x, replicate=order.replicate)
     if "seed" in fields:
         return read_mark(fields, header)
-    asked = _order(fields, header) if "asked" in fields else None
-    if asked is not None and set(fields) <= {"model", "asked", "replicate"}:
-        return asked
+    if "asked" in fields and set(fields) <= {"model", "asked", "replicate"}:
+        return _order(fields, header)
+    return _call(fields, header)
+
+
+def _call(fields: dict[str, Any], header: dict[str, Any]) -> Call:
     order = _order(fields, header, "x")
     error, duration = fields.get("error"), fields.get("duration")
     if error is not None and (not isinstance(error, str) or "y" in fields):
@@ -287,7 +308,7 @@ def _entry(fields: dict[str, Any], header: dict[str, Any]) -> Entry:
     y = _numbers("y", fields.get("y"), outputs) if error is None else None
     paid = fields.get("given") is not True and fields.get("late") is not True
     lost = fields.get("lost") is True and y is None
-    source = None if asked is None else asked.x
+    source = _order(fields, header).x if "asked" in fields else None
     if type(attempt := fields.get("attempt", 0)) is not int or attempt < 0:
         raise ValueError('"attempt" must be a whole number')
     row = fields.get("partial") if y is None else None

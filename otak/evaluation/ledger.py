@@ -124,7 +124,19 @@ class Note:
     dimension: int
 
 
-Entry = Order | Start | Note
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """The `traits` of the model that the calls were known to be of at some `time`.
+
+    `repeats` are the recorded calls that were made again to find that out. They are only counted.
+    """
+
+    traits: Mapping[str, str | None]
+    time: float
+    repeats: tuple[Call, ...] = ()
+
+
+Entry = Order | Start | Note | Fingerprint
 
 
 class Ledger:

@@ -1,14 +1,19 @@
-"""Pickling a user's model."""
+"""Pickling a user's model, and finding the Python objects inside one."""
 
+import contextlib
 import inspect
 import pickle
 import sys
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cloudpickle
 import dill
+import openturns as ot
 
 _DEEPEST = 300
+_turn = threading.RLock()
 
 
 def pickled(value: Any) -> bytes:
@@ -24,14 +29,40 @@ def pickled(value: Any) -> bytes:
         sys.setrecursionlimit(limit)
 
 
+@contextlib.contextmanager
+def _dumping_with(dumps: Callable[[Any], bytes]) -> Iterator[None]:
+    """OpenTURNS hands each Python object that it stores to dill; in this thread, to `dumps`."""
+    with _turn:
+        usual, thread = dill.dumps, threading.get_ident()
+
+        def chosen(*arguments: Any, **options: Any) -> bytes:
+            return (dumps if threading.get_ident() == thread else usual)(*arguments, **options)
+
+        dill.dumps = chosen
+        try:
+            yield
+        finally:
+            dill.dumps = usual
+
+
 def pickled_whole(value: Any) -> bytes:
     """With the globals of the script that a model uses, for a process that has not run the script.
 
-    OpenTURNS hands Python objects to dill, which leaves those behind. Dask's pickler does not, and
-    dill reads what it writes.
+    dill leaves those behind. Dask's pickler does not, and dill reads what it writes.
     """
-    own, dill.dumps = dill.dumps, cloudpickle.dumps
-    try:
+    with _dumping_with(cloudpickle.dumps):
         return pickled(value)
-    finally:
-        dill.dumps = own
+
+
+def python_objects(function: ot.Function | ot.PointToFieldFunction) -> list[Any]:
+    """The Python objects that `function` is made of. OpenTURNS only shows them to its pickler."""
+    found: dict[int, Any] = {}
+
+    def note(value: Any) -> bytes:
+        found[id(value)] = value
+        return b"none"
+
+    if "Python" in repr(function):
+        with _dumping_with(note):
+            pickle.dumps(function)
+    return list(found.values())

@@ -1,0 +1,41 @@
+"""Calls that are made beside those of a run, into a ledger of their own."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from otak.evaluation.dispatch import Dispatcher
+from otak.evaluation.evaluator import Evaluator
+from otak.evaluation.ledger import Call, Order
+from otak.problem.problem import Problem
+
+
+class SideCalls:
+    """A call that fails never stops the run."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.evaluator = problem, Evaluator(problem)
+        self.evaluator.policy, self.ledger = "skip", self.evaluator.ledger
+        self._dispatcher = Dispatcher(self.evaluator)
+        self._block, self._limit = 1, math.inf
+
+    def prepare(self, main: Evaluator, executor: Any, settings: Any) -> None:
+        """Call as the run does: with its executor and its limits."""
+        self.evaluator.codes = main.codes
+        self._block, self._limit = settings["BlockSize"], settings["MaximumCallDuration"]
+        self._dispatcher.use(executor)
+
+    def pay(self, orders: Sequence[Order], with_gradient: bool = False) -> list[Call]:
+        """The answer to each of the `orders`; only those that are not known cost a call."""
+        ledger, dispatcher = self.ledger, self._dispatcher
+        self.evaluator.uses_gradient = with_gradient
+        if any(ledger.find(order) is None for order in orders):
+            with self.evaluator.session(), dispatcher.working(self._limit):
+                ledger.take()
+                while missing := [order for order in orders if ledger.find(order) is None]:
+                    waiting = [order for order in missing if order.key not in ledger.running]
+                    if started := waiting[: max(dispatcher.free(self._block), 0)]:
+                        dispatcher.start(started, self._block)
+                    dispatcher.collect(wait=not started)
+                dispatcher.unanswered()
+        return [call for order in orders if (call := ledger.find(order))]
