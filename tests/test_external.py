@@ -2,9 +2,11 @@
 
 import contextlib
 import copy
+import json
+import lzma
 import os
 import pickle
-import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,116 +19,12 @@ import openturns as ot
 import psutil
 import pytest
 from helpers import TRUTH, assert_holds, bent, configure, generator, make_event, solve
+from programs import BENT, PYTHON, in_a_folder, kept, model_of, posix  # noqa: F401
 
 import otak
+from otak.evaluation.external.solver import Solver
 
-PYTHON = [sys.executable, "-I", "-S"]
-PRINTED = {"g": (None, r"g =(.*)")}
-BENT = "import math\nprint('g =', 2 - {{ a }} + 0.3 * math.sin(2 * {{ b }}))\n"
-posix = pytest.mark.skipif(sys.platform == "win32", reason="It needs signals or a shell")
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def model_of(script, inputs="ab", **options):
-    Path("job.py").write_text(script)
-    usual = {"inputs": list(inputs), "templates": ["job.py"], "outputs": PRINTED, "folder": "calls"}
-    return otak.ExternalModel(options.pop("command", [*PYTHON, "job.py"]), **usual | options)
-
-
-def kept():
-    return list(Path("calls").absolute().iterdir())
-
-
-def written(template, x):
-    Path("deck").write_bytes(template)
-    model_of("print('g = 0')", "a", templates=["job.py", "deck"], keep="all")([x])
-    return (kept()[0] / "deck").read_bytes()
-
-
-@pytest.mark.parametrize(
-    ("template", "x", "deck"),
-    [
-        ("{{ a }} {{ 2 * sqrt(a) + 1 }}", 0.25, "0.25 2.0"),
-        ("{{ a }}", -1.2345678901234567e-5, "-1.23456789012346e-5"),
-        ("{{ '%10.3e' % a }}|{{ '%-6.1f%3d' | format(a, 7) }}|", 12.5, " 1.250e+01|12.5    7|"),
-        ("{{ '{:8.2f}|{b:+.1E}'.format(a, b=a) }} {{ 7 % 4 }}", 12.5, "   12.50|+1.2E+01 3"),
-        ("{{ a | fit(8) }}|{{ (a / 1e9) | fit(8) }}", 2.1234567e11, "2.123e11|212.3457"),
-        ("{% for i in range(2) %}\n{{ i * a }}\n  {% endfor %}\nEND\n", 1.5, "0.0\n1.5\nEND\n"),
-        ("{% if a > 0 %}up{% endif %}\n{R1} {# x #} $5 %\n", 1.0, "up\n{R1} {# x #} $5 %\n"),
-    ],
-)
-def test_a_template_is_filled_in(template, x, deck):
-    assert written(template.encode(), x).decode() == deck
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
-@pytest.mark.parametrize("ends", [["\r\n"] * 3, ["\r\n", "\n", "\r"], ["\r", "\r", ""]])
-def test_the_other_bytes_of_a_deck_stay(encoding, ends):
-    text = "* 20 °C, µ \t{}R1 VALUE \f{}.end{}".format(*ends)
-    deck = written(text.replace("VALUE", "{{ a }}").encode(encoding), 1.5)
-    assert deck == text.replace("VALUE", "1.5").encode(encoding)
-
-
-@pytest.mark.parametrize(
-    ("field", "words"),
-    [
-        ("'%6.2f' % a", "overflows the 6"),
-        ("'%6.2f' | format(a)", "overflows the 6"),
-        ("'%(a)6.2f' % {'a': a}", "overflows the 6"),
-        ("'{:>6.2f}'.format(a)", "overflows the 6"),
-        ("a | fit(4)", "overflows the 4"),
-        ("a ** 0.5", "not a finite"),
-        ("a * 1e308", "not a finite"),
-    ],
-)
-def test_a_value_that_does_not_fit_is_never_written(field, words):
-    with pytest.raises(RuntimeError, match=words):
-        written(f"{{{{ {field} }}}}".encode(), -1234.5)
-    assert not kept()
-
-
-def read(text, pattern=r"g =(.*)"):
-    Path("text").write_bytes(text.encode())
-    script = "import shutil; shutil.copy('text', 'out')  # {{ a }}"
-    return model_of(script, "a", files=["text"], outputs={"g": ("out", pattern)})([0.0])[0]
-
-
-@pytest.mark.parametrize(
-    ("text", "value"),
-    [
-        ("g = 0.1250D+03", 125.0),
-        ("g = -.125d-1\r\n", -0.0125),
-        ("g = 0.1250+103", 1.25e102),
-        ("g = 0.1250-103", 1.25e-104),
-        ("g = 1.25E+100", 1.25e100),
-        ("g = 1\ng = 2.\n", 2.0),
-    ],
-)
-def test_numbers_are_read_as_solvers_write_them(text, value):
-    assert read(text) == value
-
-
-@pytest.mark.parametrize(
-    ("text", "pattern", "words"),
-    [
-        ("g = ********", r"g = (\S+)", "asterisks"),
-        ("g = 0,125", r"g = (\S+)", "decimal comma"),
-        ("g = 0,125", r"g = ([\d.]+)", "only '0' of '0,125'"),
-        ("g = 0.1250D+03", r"g = ([\d.eE+-]+)", "only '0.1250'"),
-        ("g = 0.1250+103", r"g = ([\d.]+)", "only '0.1250'"),
-        ("g = NaN", r"g = (\S+)", "not a number"),
-        ("g = 4.7k", r"g = (\S+)", "not a number"),
-        ("g = 1e999", r"g = (\S+)", "not a finite"),
-        ("h = 1.0", r"g = (\S+)", "nothing in out matches"),
-    ],
-)
-def test_anything_else_is_a_failed_call(text, pattern, words):
-    with pytest.raises(RuntimeError, match=words):
-        read(text, pattern)
+pytestmark = pytest.mark.usefixtures("in_a_folder")
 
 
 def test_commands_run_in_turn_on_a_copy_of_the_files():
@@ -216,6 +114,17 @@ def test_which_folders_are_kept(keep, count):
         ({"outputs": {"g": (None, "v(out = (.*)")}}, "regular expression"),
         ({"outputs": {"g": ("../out", "(.*)")}}, "inside the call's folder"),
         ({"outputs": {"g": ("job.py", "(.*)")}}, "old result"),
+        ({"outputs": {"g": (None, r"(\d)\1")}}, "plain group"),
+        ({"errors": "ERROR"}, "square brackets"),
+        ({"errors": ("job.sta", "ERROR")}, "square brackets"),
+        ({"errors": ["*ERROR"]}, r"errors\[0\] must be a regular expression"),
+        ({"errors": ["ERROR|"]}, "every call would fail"),
+        ({"errors": [3]}, "must be a text"),
+        ({"errors": [("/job.sta", "ERROR")]}, "inside the call's folder"),
+        ({"errors": [("job.py", "ERROR")]}, "old run"),
+        ({"exit_codes": 1}, "exit_codes must list"),
+        ({"exit_codes": []}, "exit_codes must list"),
+        ({"exit_codes": ["0"]}, "exit_codes must list"),
         ({"timeout": 0}, "timeout"),
         ({"keep": True}, "keep"),
         ({"folder": "job.py"}, "can be written in"),
@@ -225,28 +134,6 @@ def test_which_folders_are_kept(keep, count):
 def test_a_mistake_is_refused_before_the_first_call(options, words):
     with pytest.raises((TypeError, ValueError, OSError), match=words):
         model_of(**{"script": BENT} | options)
-
-
-@pytest.mark.parametrize(
-    ("form", "warnings"),
-    [("%.6f", []), ("%.2f", ["b is too coarse"]), ("%7.5f", ["fail for some values of b"])],
-)
-def test_formats_are_held_against_the_spread_of_the_inputs(form, warnings, capfd):
-    model = model_of(BENT.replace("{{ b }}", f"{{{{ '{form}' % b }}}}"))
-    margin = ot.ComposedFunction(ot.SymbolicFunction("g", "2 * g"), model)
-    solve(otak.AKMCS, make_event(margin, ot.Normal([0, 0.4], [1, 0.1])), StopCallback=lambda: True)
-    assert (
-        re.findall(r"\w is too coarse|fail for some values of \w", "".join(capfd.readouterr()))
-        == warnings
-    )
-
-
-def test_a_field_that_overflows_at_the_median_is_refused():
-    event = make_event(
-        model_of(BENT.replace("{{ b }}", "{{ '%4.2f' % b }}")), ot.Normal([0, 99], [1, 1])
-    )
-    with pytest.raises(ValueError, match=r"median.*overflows"):
-        solve(otak.AKMCS, event, FailedCallPolicy="failure")
 
 
 FEW = {"InitialDesign": [[0.0, 0.0], [1.0, 2.0], [3.0, 1.0]], "MaximumCallsNumber": 3}
@@ -346,6 +233,28 @@ def test_what_a_solver_leaves_in_the_background_ends_with_it():
     assert model([0.0, 0.0])[0] == 2 and eventually(lambda: not solvers())
 
 
+LAUNCHER = "(echo 1 > out; sleep {}; echo {{{{ a }}}} >> out) &"
+
+
+def launched(seconds):
+    outputs = {"g": lambda folder: np.loadtxt(folder / "out", ndmin=1)[-1]}
+    command = ["sh", "-c", LAUNCHER.format(seconds)]
+    return otak.ExternalModel(command, inputs=["a"], outputs=outputs, folder="calls")
+
+
+@posix
+def test_a_solver_that_ends_soon_after_its_launcher_is_waited_for():
+    assert launched(0.1)([7.0])[0] == 7
+
+
+@posix
+def test_a_solver_that_had_to_be_killed_in_the_background_fails_the_call(monkeypatch):
+    monkeypatch.setattr("otak.evaluation.external.killing._GRACE", 0.1)
+    with pytest.raises(RuntimeError, match="still running"):
+        launched(600)([7.0])
+    assert len(kept()) == 1 and eventually(lambda: not solvers())
+
+
 STUDY = """
 import concurrent.futures, pickle, signal, sys, otak
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -407,3 +316,71 @@ def test_200_calls_with_hangs_crashes_and_missing_outputs(four_workers):
     assert values[:, 0] == pytest.approx(bent(*points.T), abs=1e-12)
     assert len(algorithm.getResult().getFailedInputSample()) == len(kept()) == 20
     assert eventually(lambda: not solvers())
+
+
+@posix
+def test_a_program_given_by_its_path_has_no_stand_in(monkeypatch):
+    for version in ("1", "2"):
+        (program := Path(version, "solve")).parent.mkdir()
+        program.write_text(f"#!/bin/sh\necho g = {version}\n")
+        program.chmod(0o755)
+    monkeypatch.setenv("PATH", os.pathsep.join(map(os.path.abspath, "12")))
+    by_path, by_name = (model_of(BENT, command=[name]) for name in ("1/solve", "solve"))
+    assert by_path([0, 0])[0] == by_name([0, 0])[0] == 1
+    Path("1/solve").unlink()
+    assert by_name([0, 0])[0] == 2
+    with pytest.raises(RuntimeError, match="1/solve is not found"):
+        by_path([0, 0])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems only take names in Unicode")
+def test_a_folder_with_a_latin_1_name_is_named_in_a_message(capfd):
+    folder = os.fsdecode("pièces".encode("latin-1"))
+    failing = model_of(BENT + "raise SystemExit(1)", folder=folder)
+    with pytest.raises(otak.FailedCallError, match=r"pi\\udce8ces"):
+        solve(otak.AKMCS, make_event(failing))
+    outputs = {"s": (lambda _: [1.0, np.nan], 2)}
+    command = [*PYTHON, "job.py", folder + "{{ a }}"]
+    assert model_of(BENT, folder=folder, outputs=outputs, command=command)([0, 0])[0] == 1
+    assert "udce8" in "".join(capfd.readouterr())
+
+
+def test_the_traits_hold_what_the_digest_leaves_out():
+    script, mesh, record = (Path(name).absolute() for name in ("run", "big.msh", "calls.log"))
+    for path in (script, mesh, record):
+        path.write_text("")
+    command = [*PYTHON, script, record, f"--also={script}"]
+    options = {"outputs": {"g": len}, "gradients": {"g": [(None, "da (.*)"), (None, "db (.*)")]}}
+    model = model_of(f"{BENT}# INPUT={mesh}", command=command, **options)
+    name = model.getEvaluation().getName()
+    (traits,) = [solver.traits() for solver in Solver.living if name.endswith(solver.digest)]
+    assert [t for t in traits if isinstance(t, Path)] == [Path(sys.executable), script, mesh]
+    assert len in traits and "db (.*)" in traits
+
+
+STORED = Path(__file__).parent / "data" / "d2442b0"
+
+
+@pytest.mark.skipif(not os.path.exists("/usr/bin/awk"), reason="The stored model runs awk")
+def test_a_stored_study_of_a_program_goes_on():
+    algorithm, result = (
+        pickle.loads(lzma.decompress((STORED / f"{name}.pickle.xz").read_bytes()))
+        for name in ("unfinished-external.algorithm", "external.result")
+    )
+    assert result.getCallsNumber() == 19
+    configure(algorithm, MaximumCallsNumber=11).run()
+    resistance, load, factor = np.array(algorithm.getResult().getInputSample()).T
+    assert len(load) == 11
+    margins = np.ravel(algorithm.getResult().getOutputSample())
+    assert margins == pytest.approx(resistance - factor * load)
+
+
+@pytest.mark.skipif(not shutil.which("awk"), reason="The stored model runs awk")
+def test_a_stored_journal_knows_its_program():
+    program = 'BEGIN { printf "margin = %.12g\\n", {{ R }} - {{ k }} * {{ S }} }'
+    outputs = {"margin": (None, r"margin = (\S+)")}
+    model = otak.ExternalModel(["awk", program], inputs=["R", "S", "k"], outputs=outputs)
+    header = json.loads((STORED / "external.jsonl").read_text().splitlines()[0])
+    assert model.getEvaluation().getName().endswith(header["models"][0]["solvers"][0])
+    x, y = otak.readJournal(STORED / "external.jsonl")
+    assert model(x[:2]) == y[:2]

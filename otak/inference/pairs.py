@@ -114,7 +114,7 @@ class Pairs:
         for pair, (place, row) in zip(self.rows[differ], thirds, strict=True):
             if row is None:
                 return np.where(free, place, self.data.u[pair[1]])
-        taken = [*self.rows.ravel(), *(row for _, row in thirds)]
+        taken = [*self.rows.ravel(), *(row for _, row in thirds if row is not None)]
         anchors = self.near[~np.isin(self.near, taken)]
         if not len(anchors) or not free.any():
             return None

@@ -1,6 +1,5 @@
 """A solver that writes its derivatives beside its outputs."""
 
-import functools
 import threading
 import uuid
 from collections.abc import Mapping
@@ -11,7 +10,7 @@ import numpy as np
 
 from otak._types import Array
 from otak.evaluation.external.errors import SolverError
-from otak.evaluation.external.readers import Reader, _reader, read_text
+from otak.evaluation.external.readers import Reader, _reader
 from otak.evaluation.external.solver import Solver
 
 # OpenTURNS asks for a gradient after the value, and of another copy of the solver. So each thread
@@ -54,10 +53,11 @@ class AdjointSolver(Solver):
         return [*super().traits(), *(trait for reader in readers for trait in reader.traits())]
 
     def _read_more(self, folder: Path, x: Any) -> None:
-        text_of, found = functools.cache(read_text), None
+        found = None
         try:
             blocks = [
-                np.concatenate([read(folder, text_of) for read in own]) for own in self._gradients
+                np.concatenate([self._take(reader, folder) for reader in own])
+                for own in self._gradients
             ]
             found = np.hstack([block.reshape(len(self.inputs), -1) for block in blocks])
         except SolverError as error:

@@ -4,6 +4,8 @@ import math
 import re
 from typing import Any
 
+import jinja2
+
 _FREE_WIDTH = 20  # CalculiX, like many Fortran programs, reads no more of a free-format field
 _ALL_DIGITS = 17
 _PERCENT = re.compile(r"%(?:\((\w+)\))?([-+ #0]*(\d*)(?:\.\d*)?[a-zA-Z%])")
@@ -14,6 +16,11 @@ def _finite(value: Any) -> Any:
     if isinstance(value, complex) or (isinstance(value, float) and not math.isfinite(value)):
         raise ValueError(f"an expression gives {value}, which is not a finite number")
     return value
+
+
+def whole(value: Any) -> Any:
+    """OpenTURNS gives a count as a float, which Python takes for no count."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _within(text: str, width: str, form: str) -> str:
@@ -27,18 +34,19 @@ def _within(text: str, width: str, form: str) -> str:
 
 def percent(form: str, values: Any) -> str:
     """``form % values``, which refuses a value that is wider than its field."""
-    whole = form % values  # raises if the two do not go together
+    text = form % values  # raises if the two do not go together
     remaining = iter(values if isinstance(values, tuple) else [values])
     for field in _PERCENT.finditer(form):
         if field[0] != "%%":
             value = values[field[1]] if field[1] else next(remaining)
             _within(f"%{field[2]}" % (_finite(value),), field[3], field[0])
-    return whole
+    return text
 
 
 def braces(value: Any, form: str) -> str:
     """``format(value, form)``, which refuses a value that is wider than its field."""
     width = _WIDTH.match(form)
+    value = whole(value) if form.endswith("d") else value
     return _within(format(_finite(value), form), width[1] if width else "", form)
 
 
@@ -62,6 +70,10 @@ def fit(value: float, width: int) -> str:
 
 def free(value: Any) -> Any:
     """What a template writes for a value that has no format."""
+    if isinstance(value, tuple):
+        raise TypeError(f"an expression gives the values {value}: write a decimal comma as a point")
+    if value is None or (callable(value) and not isinstance(value, jinja2.Undefined)):
+        raise TypeError(f"an expression gives {value}, and no number or text")
     if not isinstance(_finite(value), float):
         return value
     text = repr(float(value))

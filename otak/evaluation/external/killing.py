@@ -4,10 +4,14 @@ import contextlib
 import os
 import signal
 import sys
+import time
 
 import psutil
 
 HAS_SESSIONS = hasattr(os, "setsid")
+# Seconds that a program's helpers, such as MPI's, get to end after it.
+_GRACE = 3.0
+_PULSE = 0.02
 
 
 def kill_group(leader: int) -> None:
@@ -30,6 +34,24 @@ def _family(leader: int) -> set[psutil.Process]:
         with contextlib.suppress(psutil.Error):
             family |= {root := psutil.Process(pid), *root.children(recursive=True)}
     return family
+
+
+def _working(leader: int) -> list[str]:
+    names = []
+    for process in _family(leader):
+        with contextlib.suppress(psutil.Error):
+            # A script that cancels its watchdog leaves that one's sleep, which writes nothing.
+            if process.status() != psutil.STATUS_ZOMBIE and process.name() != "sleep":
+                names.append(process.name())
+    return names
+
+
+def left_running(leader: int) -> str:
+    """The name of a process that an ended program has left at work, if there is one."""
+    deadline = time.monotonic() + _GRACE
+    while (names := _working(leader)) and time.monotonic() < deadline:
+        time.sleep(_PULSE)
+    return min(names, default="")
 
 
 def kill_family(leader: int) -> None:

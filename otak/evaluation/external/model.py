@@ -14,6 +14,7 @@ from otak.evaluation.external.commands import commands_of
 from otak.evaluation.external.deck import Deck
 from otak.evaluation.external.readers import PatternReader, readers_of
 from otak.evaluation.external.solver import Solver
+from otak.evaluation.external.verdict import verdict_of
 from otak.evaluation.header import SOLVER_PREFIX
 
 _Path = str | os.PathLike[str]
@@ -29,14 +30,14 @@ class ExternalModel(ot.Function):
     ----------
     command : list of str, or list of such lists
         The program and its arguments; or several commands, run in turn. No shell reads them. An
-        exit code other than 0 fails the call. An argument may hold ``{{ name }}``.
+        argument may hold ``{{ name }}``.
     inputs : list of str
         The names of the inputs, in the order of their distribution. Each must be used.
     outputs : dict
         For each name, how to read it:
 
-        - ``(file, pattern)``: the one group of a regular expression, at its last match. With None
-          as the file, the standard output is read.
+        - ``(file, pattern)``: the whole number that the one group of a regular expression points
+          to, on the last such line. With None as the file, the standard output is read.
         - ``function``: it is given the call's folder as a ``pathlib.Path``, and returns a number.
         - ``(function, n)``: it returns n numbers, which are named ``name_0``, ``name_1``...
     templates : list of paths, optional
@@ -55,6 +56,12 @@ class ExternalModel(ot.Function):
         folder that returns them in the order of `inputs`, with a row for each input if the name has
         several values; or a list with one ``(file, pattern)`` for each input. ``gradient(x)`` then
         reads the run that gave the value.
+    errors : list, optional
+        The messages by which the solver says that it gave up; any of them fails the call. A regular
+        expression is looked for in all the logs, and a ``(file, pattern)`` in that file. The list
+        replaces the default, which has the fatal messages of the common solvers.
+    exit_codes : sequence of int
+        Those of a command that went well. Any other fails the call.
 
     Examples
     --------
@@ -81,10 +88,13 @@ class ExternalModel(ot.Function):
         folder: _Path | None = None,
         keep: str = "failed",
         gradients: Mapping[str, Any] | None = None,
+        errors: Sequence[Any] | None = None,
+        exit_codes: Sequence[int] = (0,),
     ) -> None:
         names, readers = _names(inputs), readers_of(outputs)
         timeout = None if timeout is None else _checks.positive("timeout", timeout)
         keep = _checks.choice("keep", keep, ("failed", "all", "none"))
+        verdict = verdict_of(errors, exit_codes)
         deck = Deck(templates, files, names)
         commands = commands_of(command, names, deck.sources)
         every = [*deck.templates.values(), *(t for c in commands for t in c.templates)]
@@ -100,7 +110,13 @@ class ExternalModel(ot.Function):
                     f"{deck.sources[reader.file]}: an old result could pass for a new one. Remove "
                     "that file."
                 )
-        settings = names, commands, deck, readers, timeout, _usable(folder, deck), keep
+        for file, _ in verdict.errors:
+            if file in deck.sources:
+                raise ValueError(
+                    f"errors names {file}, which is also copied from {deck.sources[file]}: an old "
+                    "run could pass for a new one. Remove that file."
+                )
+        settings = names, commands, deck, readers, timeout, _usable(folder, deck), keep, verdict
         if gradients is None:
             solver = Solver(*settings)
         else:

@@ -1,6 +1,5 @@
 """Reading a call's outputs. What is not plainly a number is an error, never a guess."""
 
-import math
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -13,42 +12,18 @@ import numpy as np
 from otak import _checks
 from otak._types import Array
 from otak.evaluation.external.errors import SolverError
-from otak.evaluation.external.running import STDOUT
-from otak.evaluation.external.templates import encoding_of
+from otak.evaluation.external.patterns import read_last, widened
+from otak.evaluation.external.running import STDERR, STDOUT
 from otak.evaluation.tables import read_numbers
 
-# Fortran writes D for E, and drops the letter before an exponent of three digits: 0.125+103.
-_NUMBER = re.compile(
-    r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([-+]?\d+))?|([-+]?(?:\d+\.\d*|\.\d+))([-+]\d{3})",
-    re.ASCII,
-)
-# What follows a number that a pattern has cut short: an exponent, or its decimals.
-_REST = re.compile(r"[eEdDqQ][-+]?\d+|[-+]\d{3}(?![\d.])")
-_REST_OF_A_WHOLE_NUMBER = re.compile(r"[.,]\d+")
 _FORMS = (
     r'{"gain": ("out.txt", r"gain = (\S+)")}, {"gain": function_of_the_folder} or '
     '{"stress": (function_of_the_folder, 240)}'
 )
 
 
-def read_number(text: str) -> float:
-    if not (found := _NUMBER.fullmatch(text.strip())):
-        hint = ""
-        if "**" in text:
-            hint = " The solver prints asterisks when a value overflows its field."
-        elif re.search(r"\d,\d", text):
-            hint = " If that is a decimal comma, run the solver with LC_ALL=C."
-        raise SolverError(f"{text!r} is not a number.{hint}")
-    value = float(f"{found[1] or found[3]}e{found[2] or found[4] or 0}")
-    if not math.isfinite(value):
-        raise SolverError(f"{text!r} is not a finite number.")
-    return value
-
-
-def read_text(path: Path) -> str:
-    data = path.read_bytes()
-    text = data.decode(encoding_of(data), "replace").removeprefix("\ufeff")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+def title_of(file: str) -> str:
+    return {STDOUT: "the standard output", STDERR: "the standard error"}.get(file, file)
 
 
 @dataclass(frozen=True)
@@ -62,23 +37,10 @@ class PatternReader:
     def traits(self) -> list[Any]:
         return [self.file, self.pattern.pattern, int(self.pattern.flags)]
 
-    def __call__(self, folder: Path, text_of: Callable[[Path], str]) -> Array:
-        where = "the standard output" if self.file == STDOUT else self.file
+    def __call__(self, folder: Path) -> Array:
         if not (folder / self.file).is_file():
             raise SolverError(f"the solver wrote no file {self.file}.")
-        if not (matches := list(self.pattern.finditer(text := text_of(folder / self.file)))):
-            raise SolverError(f"nothing in {where} matches the pattern {self.pattern.pattern}.")
-        number, end = matches[-1][1] or "", matches[-1].end()
-        if matches[-1].end(1) == end:
-            rest = _REST.match(text, end)
-            if rest is None and number.strip().lstrip("+-").isdigit():
-                rest = _REST_OF_A_WHOLE_NUMBER.match(text, end)
-            if rest:
-                raise SolverError(
-                    f"the pattern takes only {number!r} of {number + rest[0]!r} in {where}. Let it "
-                    r"take the whole number, as (\S+) does, or end it with the separator."
-                )
-        return np.array([read_number(number)])
+        return np.array([read_last(folder / self.file, self.pattern, title_of(self.file))])
 
 
 @dataclass(frozen=True)
@@ -91,7 +53,7 @@ class FunctionReader:
     def traits(self) -> list[Any]:
         return [self.function]
 
-    def __call__(self, folder: Path, text_of: Callable[[Path], str]) -> Array:
+    def __call__(self, folder: Path) -> Array:
         try:
             values = read_numbers(self.function(folder)).ravel()
         except Exception as error:
@@ -121,22 +83,44 @@ def _reader(name: str, how: Any) -> Reader:
         return FunctionReader(tuple(f"{name}_{i}" for i in range(count)), first)
     if not (isinstance(first, str | os.PathLike | None) and isinstance(second, str | re.Pattern)):
         raise TypeError(f"outputs[{name!r}] must be written as in {_FORMS}; got {how!r}.")
-    file = PurePath(STDOUT if first is None else first)
-    if file.anchor or ".." in file.parts:
-        raise ValueError(
-            f"outputs[{name!r}] must name a file inside the call's folder, got {first!r}: all "
-            "calls would share that one. Have the solver write to a relative path."
-        )
-    try:
-        pattern = re.compile(second, re.MULTILINE) if isinstance(second, str) else second
-    except re.error as error:
-        raise ValueError(
-            f"The pattern of outputs[{name!r}] must be a regular expression, got {second!r}: "
-            f"{error}. Put a backslash before a bracket that is part of the text."
-        ) from None
+    label = f"outputs[{name!r}]"
+    file, pattern = file_of(label, first), compiled(label, second)
     if pattern.groups != 1:
         raise ValueError(
-            rf"The pattern of outputs[{name!r}] must have one group, such as (\S+), around the "
+            rf"The pattern of {label} must have one group, such as (\S+), around the "
             f"number; {pattern.pattern} has {pattern.groups}. Write other groups as (?:...)."
         )
-    return PatternReader((name,), file.as_posix(), pattern)
+    try:
+        widened(pattern)
+    except re.error:
+        raise ValueError(
+            f"The pattern of {label} must take its number with a plain group, outside any "
+            f"look-behind and with no reference to it; got {pattern.pattern}."
+        ) from None
+    return PatternReader((name,), file, pattern)
+
+
+def file_of(label: str, given: Any) -> str:
+    if not isinstance(given, str | os.PathLike | None):
+        raise TypeError(
+            f"{label} must name a file, or None for the standard output; got {given!r}."
+        )
+    file = PurePath(STDOUT if given is None else given)
+    if file.anchor or ".." in file.parts:
+        raise ValueError(
+            f"{label} must name a file inside the call's folder, got {given!r}: all "
+            "calls would share that one. Have the solver write to a relative path."
+        )
+    return file.as_posix()
+
+
+def compiled(label: str, given: Any) -> re.Pattern[str]:
+    if not isinstance(given.pattern if isinstance(given, re.Pattern) else given, str):
+        raise TypeError(f"The pattern of {label} must be a text, got {given!r}.")
+    try:
+        return re.compile(given, re.MULTILINE) if isinstance(given, str) else given
+    except re.error as error:
+        raise ValueError(
+            f"The pattern of {label} must be a regular expression, got {given!r}: "
+            f"{error}. Put a backslash before a bracket or a * that is part of the text."
+        ) from None

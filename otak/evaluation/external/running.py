@@ -13,6 +13,7 @@ from pathlib import Path
 
 from otak._callbacks import uninterrupted
 from otak.evaluation.external import killing
+from otak.evaluation.external.text import decoded
 
 STDOUT, STDERR = "otak-stdout.log", "otak-stderr.log"
 _SHELL = "/bin/sh"
@@ -68,8 +69,10 @@ def _start(command: Sequence[str], folder: Path, tries: int = _TRIES) -> "subpro
     return _start(command, folder, tries - 1)
 
 
-def run_program(command: Sequence[str], folder: Path, seconds: float | None) -> int | None:
-    """Return its exit code, or None if it was killed after `seconds`."""
+def run_program(
+    command: Sequence[str], folder: Path, seconds: float | None
+) -> tuple[int | None, str]:
+    """Its exit code, or None if it was killed after `seconds`; and what it left running."""
     timed_out = threading.Event()
 
     def expire() -> None:
@@ -77,10 +80,8 @@ def run_program(command: Sequence[str], folder: Path, seconds: float | None) -> 
         killing.kill_family(process.pid)
 
     def end() -> None:
-        if process.poll() != 0:
-            killing.kill_family(process.pid)
-            process.wait()
-        killing.kill_group(process.pid)  # what it has left in the background
+        killing.kill_family(process.pid)
+        process.wait()
 
     with contextlib.ExitStack() as stack:
         with uninterrupted():
@@ -97,7 +98,8 @@ def run_program(command: Sequence[str], folder: Path, seconds: float | None) -> 
                 stack.callback(timer.join)
                 stack.callback(timer.cancel)
         code = process.wait()
-    return None if timed_out.is_set() and code != 0 else code
+        left = killing.left_running(process.pid)
+    return None if timed_out.is_set() else code, left
 
 
 def last_lines(folder: Path) -> str:
@@ -106,9 +108,7 @@ def last_lines(folder: Path) -> str:
     for name, title in ((STDOUT, "standard output"), (STDERR, "standard error")):
         with contextlib.suppress(OSError), open(folder / name, "rb") as log:
             log.seek(max(log.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
-            lines = [
-                line for line in log.read().decode(errors="replace").splitlines() if line.strip()
-            ]
+            lines = [line for line in decoded(log.read()).splitlines() if line.strip()]
             if lines:
                 text += "\n    ".join([f"\nIts {title} ends with:", *lines[-_TAIL_LINES:]])
     return text

@@ -1,9 +1,9 @@
 """Filling in a template, and leaving the rest of its bytes as they are."""
 
-import codecs
+import enum
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -12,11 +12,15 @@ from jinja2 import meta, nodes
 from jinja2.sandbox import SandboxedEnvironment, SandboxedFormatter, SecurityError
 
 from otak.evaluation.external import formats
+from otak.evaluation.external.arithmetic import PythonParser, carry_through_loops
+from otak.evaluation.external.braces import HIDDEN_BRACE, hide_solver_braces
 from otak.evaluation.external.errors import SolverError
+from otak.evaluation.external.text import encoding_of
 
 _MATHS = "sqrt exp log log10 sin cos tan asin acos atan atan2 radians degrees floor ceil pi"
 _HELPERS = {name: getattr(math, name) for name in _MATHS.split()}
-_HELPERS |= {"abs": abs, "min": min, "max": max, "range": range}
+_HELPERS |= {helper.__name__: helper for helper in (abs, min, max, sum, len, int, float, round)}
+_HELPERS |= {"range": lambda *ends: range(*map(_count, ends)), "namespace": jinja2.utils.Namespace}
 # No decoded text holds these lone surrogates.
 _HIDDEN_RETURN, _NO_COMMENT = "\ud800", "\ud801"
 _STATEMENT_LINE = re.compile(
@@ -27,6 +31,35 @@ _STATEMENT_LINE = re.compile(
 _MOST_COMPILED = 64  # templates kept ready in a process; a study has a handful
 
 
+class Rounding(enum.Enum):
+    """What may round a value. A deck that is filled in with less shows what the rest erases."""
+
+    ALL = enum.auto()
+    TO_COUNTS = enum.auto()
+    """Only ``int(x)`` and ``round(x)``, which are the author's arithmetic and no format."""
+    NONE = enum.auto()
+
+
+def _count(value: Any) -> Any:
+    if isinstance(value := formats.whole(value), float):
+        raise ValueError(f"range is given {value}, which is not a whole number: round it first")
+    return value
+
+
+def _times(a: Any, b: Any) -> Any:
+    for factor in (a, b):
+        if isinstance(factor, tuple):
+            formats.free(factor)
+        if isinstance(factor, str) and re.search(r"\d\.\d*(?:[eE][-+]?\d+)?$", factor):
+            raise TypeError(
+                f"a product would repeat the text {factor!r}: multiply before the format, in "
+                "brackets, or repeat it with a loop"
+            )
+    if isinstance(a, str | list) or isinstance(b, str | list):
+        return formats.whole(a) * formats.whole(b)
+    return a * b
+
+
 class _Formatter(SandboxedFormatter):
     def format_field(self, value: Any, format_spec: str) -> str:
         return formats.braces(value, format_spec) if format_spec else str(formats.free(value))
@@ -35,9 +68,10 @@ class _Formatter(SandboxedFormatter):
 class _Environment(SandboxedEnvironment):
     """Each of Python's ways to format a number checks its width here."""
 
-    intercepted_binops = frozenset("%")
+    # Jinja would compile (-2) ** t without its brackets.
+    intercepted_binops = frozenset(["%", "*", "**"])
 
-    def __init__(self, newline: Any) -> None:
+    def __init__(self, newline: Any, rounding: Rounding) -> None:
         super().__init__(
             undefined=jinja2.StrictUndefined,
             finalize=formats.free,
@@ -46,50 +80,70 @@ class _Environment(SandboxedEnvironment):
             comment_start_string=_NO_COMMENT,  # a deck's own "{#" must not hide what follows
         )
         self.globals.clear()  # or an input called "range" would pass for unused
-        self.filters["format"] = lambda form, *values: formats.percent(form, values)
-        self.filters["fit"] = formats.fit
-        self.binop_table["%"] = lambda a, b: formats.percent(a, b) if isinstance(a, str) else a % b
+        self.helpers, self._is_exact = dict(_HELPERS), rounding is not Rounding.ALL
+        percent = _unformatted if self._is_exact else formats.percent
+        self.filters["format"] = lambda form, *values: percent(form, values)
+        self.filters["fit"] = _unformatted if self._is_exact else formats.fit
+        self.binop_table["%"] = lambda a, b: percent(a, b) if isinstance(a, str) else a % b
+        self.binop_table["*"] = _times
+        if self._is_exact:
+            self.helpers["round"] = self.filters["round"] = _round_to_counts
+        if rounding is Rounding.NONE:
+            for table in (self.helpers, self.filters):
+                table["round"] = table["int"] = lambda value, *_, **__: value
 
     def wrap_str_format(self, value: Any) -> Callable[..., str] | None:
         wrapped = super().wrap_str_format(value)
         if wrapped is None or value.__name__ != "format":
             return wrapped
+        if self._is_exact:
+            return _unformatted
         return lambda *args, **kwargs: _Formatter(self).vformat(value.__self__, args, kwargs)
 
-
-def encoding_of(data: bytes) -> str:
-    """Any encoding that extends ASCII comes back unchanged from UTF-8 with escapes."""
-    marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-    return marks.get(data[:2], "utf-8")
+    def getitem(self, obj: Any, argument: Any) -> Any:
+        return super().getitem(obj, formats.whole(argument))
 
 
-def _parsed(text: str) -> tuple[_Environment, nodes.Template]:
+def _unformatted(*values: Any, **named: Any) -> str:
+    return repr((values, named))
+
+
+def _round_to_counts(value: Any, precision: int = 0, *_: Any, **__: Any) -> Any:
+    return value if precision else round(value)
+
+
+def _parsed(
+    text: str, inputs: Collection[str], rounding: Rounding
+) -> tuple[_Environment, nodes.Template]:
+    text = hide_solver_braces(text, inputs)
     # A line that only holds a statement leaves no blank line, which would end a card.
     text = _STATEMENT_LINE.sub(r"\1\3\2", text)
     endings = set(re.findall(r"\r\n|\r|\n", text)) or {"\n"}
     if len(endings) > 1:  # Jinja would make them all alike
         tags = r"(\{\{.*?\}\}|\{%.*?%\})|\r"
         text = re.sub(tags, lambda found: found[1] or _HIDDEN_RETURN, text, flags=re.DOTALL)
-    environment = _Environment(endings.pop() if len(endings) == 1 else "\n")
-    return environment, environment.parse(text)
+    environment = _Environment(endings.pop() if len(endings) == 1 else "\n", rounding)
+    return environment, PythonParser(environment, text).parse()
 
 
 @lru_cache(_MOST_COMPILED)
-def _compiled(text: str) -> jinja2.Template:
+def _compiled(text: str, inputs: frozenset[str], rounding: Rounding) -> jinja2.Template:
     """Kept here and not in a `Template`, which is unpickled anew for each call of a worker."""
-    environment, tree = _parsed(text)
-    return environment.from_string(tree)
+    environment, tree = _parsed(text, inputs, rounding)
+    helpers = environment.helpers | carry_through_loops(tree)
+    return environment.from_string(tree, helpers)
 
 
 class Template:
     """A text in Jinja's syntax, checked against the names of the `inputs`."""
 
-    def __init__(self, label: str, data: bytes, inputs: Sequence[str]) -> None:
-        self._label, self.data, self._encoding = label, data, encoding_of(data)
+    def __init__(self, label: str, data: bytes, inputs: Sequence[str], encoding: str = "") -> None:
+        self._label, self.data, self._encoding = label, data, encoding or encoding_of(data)
         try:
-            tree = _parsed(text := self._text())[1]
+            tree = _parsed(text := self.text(), inputs, Rounding.ALL)[1]
             names = meta.find_undeclared_variables(tree)
-            _compiled(text)
+            self.used = names & set(inputs)
+            _compiled(text, frozenset(self.used), Rounding.ALL)
         except jinja2.TemplateSyntaxError as error:
             raise ValueError(
                 f"{label} cannot be read at line {error.lineno}: {error.message} Write an input as "
@@ -102,22 +156,23 @@ class Template:
         if unknown := sorted(names - own - {*inputs, *_HELPERS}):
             raise ValueError(
                 f"{label} uses the unknown name {unknown[0]!r}; the inputs are {list(inputs)}. "
-                "Correct the name, or add it to inputs."
+                "Correct the name, or add it to inputs. If these braces are the solver's own, put "
+                "them between {% raw %} and {% endraw %}."
             )
-        self.used = names & set(inputs)
         try:
-            self.fill(dict.fromkeys(inputs, 1.0))
+            self.fill(dict.fromkeys(inputs, 1.0), Rounding.ALL)
         except SolverError as error:
             # Other errors depend on the values, and these ones are made up.
             if isinstance(error.__cause__, jinja2.TemplateError | SecurityError | TypeError):
                 raise ValueError(f"{error} Correct the template.") from None
 
-    def _text(self) -> str:
+    def text(self) -> str:
         return self.data.decode(self._encoding, "surrogateescape")
 
-    def fill(self, values: Mapping[str, float]) -> bytes:
+    def fill(self, values: Mapping[str, float], rounding: Rounding) -> bytes:
         try:
-            text = _compiled(self._text()).render(_HELPERS | dict(values))
+            text = _compiled(self.text(), frozenset(self.used), rounding).render(values)
         except Exception as error:
             raise SolverError(f"{self._label} cannot be filled in: {error}.") from error
-        return text.replace(_HIDDEN_RETURN, "\r").encode(self._encoding, "surrogateescape")
+        text = text.replace(_HIDDEN_RETURN, "\r").replace(HIDDEN_BRACE, "{")
+        return text.encode(self._encoding, "surrogateescape")

@@ -1,0 +1,264 @@
+"""Finding the solver's last word on an output.
+
+A user's pattern describes the line of a run that went well. So it is widened to match that line
+whatever stands in the number's place, and the last such line is then read or refused.
+"""
+
+import collections
+import functools
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from otak.evaluation.external.errors import SolverError
+from otak.evaluation.external.numerals import NO_VALUE, number_at
+from otak.evaluation.external.text import windows
+
+# A piece of a regular expression, and its quantifier.
+_PIECE = re.compile(
+    r"""( \\(?:N\{.*?\}|x..|u.{4}|U.{8}|.) | \[\^?\]?(?:\\.|[^\]\\])*\]
+    | \(\?(?:P<\w+>|P=\w+\)|\#.*?\)|<?[=!]|>|[-a-zA-Z]*[:)]) | . )
+    ( (?:[*+?]|\{[\d,]+\})[?+]? | )""",
+    re.VERBOSE | re.DOTALL,
+)
+_BLANKS = {" ", r"\ ", r"\s", "\t", r"\t", "[ ]", r"[ \t]", r"[\t ]", r"[^\S\n]"}
+# Where a number that fills its field touches what comes before it.
+_TOUCH = r"(?:(?<=[=:])|(?=[-+]\d*\.\d|\*\*\*)|(?<=[^\d.+\s-])(?=\d+\.\d))"
+_GAP = rf"(?:[ \t]+|{_TOUCH})"
+_FIELD = r"(?:\S(?:(?!(?<=\d)-\d*\.\d)\S)*)"
+_NUMERAL = r"[-+]?\.?\d(?:[\w.#]|(?<=[eEdD])[-+])*"
+_PREFIX = "[fpnuµmkMG]"
+# Characters beside a number that can bear on it: a line may be as long as its file.
+_REACH = 200
+_MOST_WIDENED = 1024  # patterns kept ready in a process
+
+Piece = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class _Widened:
+    """`regex` has the groups `gap` and `value`, which is `odd` if the user's would not take it.
+
+    In place of `value` it may have `void`, which is no number, or `rescaled`, in another unit.
+    """
+
+    regex: re.Pattern[str]
+    is_column: bool
+    separator: str
+    skips: bool
+    """Whether the gap may hold anything, and so pass over the number's place."""
+    names_lines: bool
+    """Whether the pattern itself says that it goes on to another line."""
+    is_unbounded: bool
+
+
+def _pieces(pattern: re.Pattern[str]) -> list[Piece]:
+    text = pattern.pattern
+    if pattern.flags & re.VERBOSE:
+        text = re.sub(r"(\\.|\[(?:\\.|[^\]\\])*\])|\s+|#.*", lambda found: found[1] or "", text)
+    # The compiled pattern has its global flags.
+    return _PIECE.findall(re.sub(r"^(?:\(\?[a-zA-Z]+\))+", "", text))
+
+
+def _opens(atom: str) -> bool:
+    return atom.startswith("(") and not atom.endswith(")")
+
+
+def _text(pieces: list[Piece]) -> str:
+    return "".join(atom + count for atom, count in pieces)
+
+
+def _loose(pieces: list[Piece]) -> str:
+    """Columns shift with the width of their numbers, and may touch."""
+    text, is_behind = "", False
+    for index, (atom, count) in enumerate(pieces):
+        # A look-behind must keep its width.
+        is_behind = atom.startswith("(?<") or (is_behind and atom != ")")
+        is_indent = _text(pieces[:index]) == "^"
+        if atom in _BLANKS and count in ("", "+") and not is_behind and not is_indent:
+            text += f"(?:{atom}{count}|{_GAP})" if _is_alone(pieces, index) else atom + count
+        else:
+            text += _FIELD if (atom, count) == (r"\S", "+") else atom + count
+    return text
+
+
+def _is_alone(pieces: list[Piece], index: int) -> bool:
+    """Of a row of blanks only the first is widened, or they would match in endless ways."""
+    return index == 0 or pieces[index - 1][0] not in _BLANKS
+
+
+def _literal(pieces: list[Piece]) -> str:
+    """The plain text that `pieces` start with."""
+    text = ""
+    for atom, count in pieces:
+        if count or not re.fullmatch(r"[^\\.^$|()\[]|\\\W", atom):
+            break
+        text += atom[-1]
+    return text
+
+
+def _parts(pieces: list[Piece]) -> tuple[list[Piece], list[Piece], list[Piece], list[Piece]]:
+    """The head, the gap before the group, the group with its brackets, and the tail."""
+    first = next(i for i, (atom, _) in enumerate(pieces) if re.fullmatch(r"\((\?P<\w+>)?", atom))
+    start, end, depth = first, first + 1, 1
+    while depth:
+        depth += _opens(pieces[end][0]) - (pieces[end][0] == ")")
+        end += 1
+    while start and (pieces[start - 1][0] in _BLANKS or _skips(pieces[start - 1])):
+        start -= 1
+    return pieces[:start], pieces[start:first], pieces[first:end], pieces[end:]
+
+
+def _counts_columns(inside: list[Piece], outside: list[Piece]) -> bool:
+    r"""As in ``(.{8})``. A lone ``(\d{3})`` is only the start of a number."""
+    atoms = {atom for atom, _ in inside}
+    if len(atoms) != 1 or any(re.search(r"[*+?,]", count) for _, count in inside):
+        return False
+    return atoms != {r"\d"} or any(re.fullmatch(r"\{\d+\}", count) for _, count in outside)
+
+
+def _other_endings(head: list[Piece], tail: list[Piece]) -> str:
+    """What makes a line with the label the last word, although the tail does not match."""
+    is_nested = any(atom in ("|", ")") or _opens(atom) for atom, _ in tail)
+    if is_nested or not any(atom.isalpha() or atom in "=:" for atom, _ in head):
+        return ""
+    void = rf"{NO_VALUE}|[^\s\d.+-]\S*|$" if head[-1][0] in "=:" else NO_VALUE
+    endings = f"|(?P<void>{void})"
+    if unit := re.match(rf" ?{_PREFIX}?([^\W\d]+)", _literal(tail)):
+        own = re.escape(unit[0].strip())
+        endings += rf"|(?P<rescaled>[-+]?[\d.]+ ?(?!{own}\b){_PREFIX}?{unit[1]}\b)"
+    return endings
+
+
+@functools.lru_cache(_MOST_WIDENED)
+def widened(pattern: re.Pattern[str]) -> _Widened:
+    """It raises ``re.error`` for a pattern whose group cannot be widened."""
+    pieces = _pieces(pattern)
+    if any(re.match(r"\\[1-9]|\(\?P=", atom) for atom, _ in pieces):
+        raise re.error("a reference to the group")
+    head, gap, (_, *inside, (_, repeat)), tail = _parts(pieces)
+    if is_column := _counts_columns(inside, head + tail):
+        value = f"(?P<value>{_text(inside)}| *(?:{NO_VALUE})){repeat}"
+        text = f"{_text(head)}(?P<gap>{_text(gap)}){value}{_text(tail)}"
+    else:
+        has_head = _text(head) not in ("", "^")
+        between = _text(gap) + f"|{_GAP}" * bool(gap and has_head)
+        between += r"|[ \t]*" * (has_head and head[-1][0] in "=:")
+        odd = rf"{_NUMERAL}(?:,\d[\d.]*)*" if has_head else _NUMERAL
+        value = f"(?P<value>[-+]?(?:{_text(inside)})|{NO_VALUE}|(?P<odd>{odd})){repeat}"
+        ending = value + _loose(tail)
+        if others := _other_endings(head, tail):
+            ending = f"(?:{ending}{others})"
+        text = f"{_loose(head)}(?P<gap>{between}){ending}"
+    spans_lines = re.search(r"\(\?s:|\[\\(\w)\\(?i:\1)\]", _text(pieces))
+    is_unbounded = bool(pattern.flags & re.DOTALL or spans_lines)
+    outside = [atom for atom, _ in head + gap + tail]
+    excluded = [atom for atom, _ in inside if atom.startswith("[^")]
+    return _Widened(
+        re.compile(text, pattern.flags & ~re.VERBOSE),
+        is_column,
+        _literal(tail) + "," * any("," in atom for atom in outside + excluded),
+        any(map(_skips, gap)),
+        is_unbounded or "\n" in outside or r"\n" in outside,
+        is_unbounded,
+    )
+
+
+def _skips(piece: Piece) -> bool:
+    atom, count = piece
+    return (atom in (".", r"\D", r"\W") or atom.startswith("[^")) and count[:1] in ("*", "+")
+
+
+def read_last(path: Path, pattern: re.Pattern[str], where: str) -> float:
+    """The number of the last match in a file, which a message calls `where`."""
+    wide = widened(pattern)
+    matches: list[re.Match[str]] = []
+    for text, _ in windows(path):
+        found = collections.deque(wide.regex.finditer(text), maxlen=2)
+        # An earlier window cannot tell how far such a pattern would have gone.
+        if found or wide.is_unbounded:
+            matches = list(found)
+    if not matches:
+        raise SolverError(f"nothing in {where} matches the pattern {pattern.pattern}.")
+    try:
+        return _value(matches, pattern, text)
+    except SolverError as error:
+        shown = matches[-1][0].strip()[-_REACH:]
+        raise SolverError(f"its last line in {where} has {shown!r}. {error}") from None
+
+
+def _value(matches: list[re.Match[str]], pattern: re.Pattern[str], last_window: str) -> float:
+    wide, match = widened(pattern), matches[-1]
+    groups = match.groupdict()
+    if groups.get("rescaled"):
+        raise SolverError(
+            "That is another unit than the pattern's. Have the solver print only one."
+        )
+    start, end = match.span("value" if groups.get("void") is None else "void")
+    if _is_cut_short(last_window, match, end):
+        raise SolverError(
+            "The file ends in the middle of a line, as if it was cut short. If it is whole, have "
+            "the solver end that line."
+        )
+    if not match.string[start:end].strip() or (not wide.names_lines and _strays(matches)):
+        raise SolverError(
+            r"The value is blank. If it belongs on the next line, write \n in the pattern."
+        )
+    if skipped := wide.skips and re.search(rf"(?<!\w)(?:{NO_VALUE})", match["gap"]):
+        raise SolverError(f"{skipped[0]!r} is not a number.")
+    left, right = _line_around(match.string, start, end)
+    line = match.string[left:right]
+    value = number_at(line, start - left, end - left, wide.is_column, wide.separator)
+    is_sure = not groups.get("odd") or match.string[left:start].rstrip().endswith(("=", ":"))
+    if not (is_sure or pattern.search(match.string, match.start(), right)):
+        raise SolverError(
+            "The pattern's group does not match this number, which may or may not be the output. "
+            r"Write the group as (\S+), after a label that only the output has."
+        )
+    return value
+
+
+def _line_around(text: str, start: int, end: int) -> tuple[int, int]:
+    left = max(text.rfind("\n", 0, start) + 1, start - _REACH)
+    right = (text.find("\n", end) + 1 or len(text) + 1) - 1
+    return left, min(right, end + _REACH)
+
+
+def _shape(line: str) -> str:
+    return re.sub(r"\s", "", re.sub(r"[-+]?[\d.]+(?:[eEdD][-+]?\d*)?|[-+]$", "0", line))
+
+
+def _is_cut_short(text: str, match: re.Match[str], end: int) -> bool:
+    """Whether the file stops within the number, or within one more line like the match's."""
+    head, newline, unfinished = text.rstrip("\0").rpartition("\n")
+    if match.string is text and end > len(head):
+        rest = text[end:]
+        # A script may write its only line without an end. No solver prints half an exponent.
+        is_suspect = bool(newline) or re.search(r"[\d.][eEdD][-+]\d?$", unfinished) is not None
+        return is_suspect and re.fullmatch(r"[\d.]*(?:[eEdD][-+]?\d*)?\0*", rest) is not None
+    left, right = _line_around(match.string, end, end)
+    return bool(unfinished.strip()) and _shape(match.string[left:right]).startswith(
+        _shape(unfinished[:_REACH])
+    )
+
+
+def _strays(matches: list[re.Match[str]]) -> bool:
+    """Whether the number is on a later line than its label, which is about something else."""
+
+    def label(match: re.Match[str]) -> str:
+        if match["value"] is None:
+            return ""
+        start = match.end("value") - len(match["value"].lstrip())
+        crosses = "\n" in match.string[match.start("gap") : start]
+        return match.string[match.start() : start].lstrip() * crosses
+
+    match = matches[-1]
+    if not (before := label(match)):
+        return False
+    if not label(matches[0]):
+        return True
+    left, right = _line_around(match.string, match.end("value"), match.end())
+    words = (match.string[left : match.end("value")] + match.string[match.end() : right]).split()
+    is_heading = re.search(r"\n\s*\n\s*$|[^\d\s=:.]\s*$", before) is not None
+    is_row = all(re.fullmatch(_NUMERAL, word) for word in words)
+    return not (is_row and (len(words) == 1 or is_heading))
