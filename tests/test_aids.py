@@ -271,3 +271,30 @@ def test_a_coarse_model_is_refused(method, coarse, cost, words):
     with pytest.raises(ValueError, match=words):
         (algorithm := method(make_event(PLANE))).setCoarseModel(coarse, cost)
         algorithm.run()
+
+
+@pytest.mark.parametrize("is_catalogue", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("factor", [1.0, 0.5, pytest.param(0.0, marks=pytest.mark.slow)])
+def test_the_gradient_by_a_fixed_size_is_tested(factor, is_catalogue):
+    sizes, called = [2.0, 2.4, 2.8, 3.3, 3.9, 4.5], []
+
+    def value(x):
+        called.append(x[0])
+        return [x[0] - 0.6 * x[1] - 0.8 * x[2]]
+
+    def inputs_at(design):
+        size = sizes[int(design[0])] if is_catalogue else design[0]
+        return ot.JointDistribution([ot.Dirac(size), ot.Normal(), ot.Normal()])
+
+    model = ot.PythonFunction(3, 1, value, gradient=lambda x: [[factor], [-0.6], [-0.8]])
+    problem = ot.OptimizationProblem(ot.SymbolicFunction(["t"], ["t"]))
+    problem.setBounds(ot.Interval(0.0, 5.0) if is_catalogue else ot.Interval(2.0, 5.0))
+    if is_catalogue:
+        problem.setVariablesType([ot.OptimizationProblemImplementation.INTEGER])
+    algorithm = configure(otak.AdaptiveDesign(problem, inputs_at), UseGradient=True)
+    algorithm.addConstraint(make_event(model, 3), norm.sf(3))
+    algorithm.run()
+    result = algorithm.getResult()
+    assert result.getHasConverged() and result.getOptimalValue() == pytest.approx(3, rel=0.005)
+    assert ("disagrees with its values" in result.getStatusMessage()) == (factor != 1)
+    assert not is_catalogue or {*called} <= {*sizes}

@@ -1,5 +1,6 @@
 """The gradients that come with calls: in the standard space, and held against the values."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ TEST_STEP = 0.1
 Over that length the mean of the two gradients gives the change of a smooth output all but exactly,
 and the rounding of a result file does not hide an error."""
 
-_STEP = 1e-4
+_STEP, _SAME = 1e-4, 1e-9
 _CLOSE = (0.5 * TEST_STEP, 1.5 * TEST_STEP)
 _TOLERANCE = 0.04  # of a typical change over that step: an adjoint is seldom better than a percent
 
@@ -70,12 +71,20 @@ def close_pairs(u: Array, slopes: Array) -> Array:
     return pairs[np.linalg.norm(u[pairs[:, 0]] - u[pairs[:, 1]], axis=1) > _CLOSE[0]]
 
 
-def are_refuted(u: Array, g: Array, slopes: Array) -> bool:
-    """Whether the margins `g` of some close pair differ by other than their `slopes` say.
+def resized_pairs(u: Array, slopes: Array, held: Sequence[int]) -> Array:
+    """Likewise, of calls that only differ by the fixed sizes of a design, on the axes `held`."""
+    rows = np.flatnonzero(np.isfinite(slopes).all(axis=1) & bool(held))
+    (others := u[rows].copy())[:, list(held)] = 0.0
+    return rows[KDTree(others).query_pairs(_SAME, output_type="ndarray")].reshape(-1, 2)
 
-    Even across a kink, the change lies between those that the two gradients give.
+
+def are_refuted(u: Array, g: Array, slopes: Array, held: Sequence[int] = ()) -> bool:
+    """Whether the margins `g` of some pair differ by other than their `slopes` say.
+
+    Even across a kink, or from one size of a catalogue to the next, the change lies between those
+    that the two gradients give.
     """
-    first, second = close_pairs(u, slopes).T
+    first, second = np.vstack([close_pairs(u, slopes), resized_pairs(u, slopes, held)]).T
     moves, rises = u[second] - u[first], g[second] - g[first]
     a, b = (np.sum(slopes[rows] * moves, axis=1) for rows in (first, second))
     sizes = np.linalg.norm(slopes[first], axis=1) + np.linalg.norm(slopes[second], axis=1)

@@ -100,7 +100,8 @@ class Observations:
         if (key := (component, read, problem.limits, with_slopes)) not in self._datasets:
             g = untied(read.margin_of(self.y), problem, component)
             slopes = self.slopes(read) if with_slopes else None
-            if slopes is not None and are_refuted(self.u, read.margin_of(self.y), slopes):
+            held = problem.held or ()
+            if slopes is not None and are_refuted(self.u, read.margin_of(self.y), slopes, held):
                 slopes = None
             self._datasets[key] = Dataset(read, self.x, self.y, self.u, g, slopes)
         return self._datasets[key]
