@@ -1,15 +1,22 @@
 """AdaptiveDesign, on margins that are normal, so that the optimum has a closed form."""
 
+import ctypes
+import os
 import pickle
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import openturns as ot
 import pytest
 from helpers import Counted, configure, make_event, set_seed
+from scipy import optimize
 from scipy.stats import norm
 
 import otak
+from otak.questions.design import descent
+from otak.questions.design.constraint import Constraint
 
 TARGET, BETA = 1e-3, norm.isf(1e-3)
 KINDS = ot.OptimizationProblemImplementation
@@ -241,6 +248,123 @@ def test_other_ways_to_call(way):
     assert_optimal(algorithm.getResult(), BEST)
 
 
+def cheap(*formulas):
+    return ot.SymbolicFunction(["a", "b"], list(formulas))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "1 - (a / 2)^30",
+        pytest.param("1e-20 * (exp(-20) - exp(10 * (a - 4)))", marks=pytest.mark.slow),
+        pytest.param("1e18 * (2 - a)", marks=pytest.mark.slow),
+    ],
+)
+def test_a_cheap_constraint_is_met_at_any_scale(formula):
+    model = Counted(product, 4)
+    problem = make_problem(InequalityConstraint=cheap(formula))
+    assert_optimal(solved(build(model.function, problem=problem)), 2 + 3 + BETA)
+    assert np.max(model.points, axis=0)[0] <= 2 + 1e-8
+
+
+@pytest.mark.slow
+def test_a_steep_cheap_constraint_holds_an_integer():
+    kinds, steep = [KINDS.INTEGER, KINDS.CONTINUOUS], cheap("1 - 20^(a - 2)")
+    problem = make_problem(upper=(25.0, 6.0), VariablesType=kinds, InequalityConstraint=steep)
+    assert_optimal(solved(build(problem=problem)), 2 + 3 + BETA)
+
+
+@pytest.mark.parametrize(
+    "formulas",
+    [
+        ("a - b", "b^2 - a^2", "log(a / b)"),
+        pytest.param(("a - b", "0 * a"), marks=pytest.mark.slow),
+    ],
+)
+def test_equalities_may_repeat_each_other(formulas):
+    result = solved(build(problem=make_problem(EqualityConstraint=cheap(*formulas))))
+    assert_optimal(result, 3 * np.sqrt(3 + BETA))
+    assert np.ptp(result.getOptimalPoint()) < 1e-8
+
+
+@pytest.mark.slow
+def test_integers_are_found_that_meet_an_equality():
+    kinds, total = [KINDS.INTEGER] * 2, cheap("0.1 * a + 0.1 * b - 0.7")
+    problem = make_problem(upper=(40.0, 40.0), VariablesType=kinds, EqualityConstraint=total)
+    result = solved(build(problem=problem))
+    assert list(result.getOptimalPoint()) == [5, 2] and result.getHasConverged()
+
+
+@pytest.mark.slow
+def test_wide_bounds_do_not_keep_the_design_from_its_limit():
+    problem = make_problem("a", (0.0, 1.0), (2e4, 1.0))
+    assert_optimal(solved(build("a - 3 - u", problem=problem)), 3 + BETA, lambda a, b: a - 3)
+
+
+@pytest.mark.slow
+def test_a_cost_with_steps_is_not_called_an_optimum():
+    result = solved(build(problem=make_problem("a + floor(2 * b)")))
+    assert not result.getHasConverged() and "by steps with 'b'" in result.getStatusMessage()
+
+
+def test_a_failed_search_is_not_called_an_optimum(monkeypatch):
+    def failing(_, start, **__):
+        return optimize.OptimizeResult(x=start, success=False, status=6, message="Singular matrix")
+
+    monkeypatch.setattr(descent, "minimize", failing)
+    result = solved(build())
+    assert not result.getHasConverged() and "Singular matrix" in result.getStatusMessage()
+
+
+@pytest.mark.slow
+def test_the_constraint_that_is_missed_is_the_one_named(monkeypatch):
+    """The first has the larger estimate, but only the second is known to miss its target."""
+
+    def finish(self):
+        estimate, stop = yield from original(self)
+        probability, sd = [(2 * TARGET, 2 * TARGET), (1.5 * TARGET, 0.01 * TARGET)][self.index]
+        return replace(estimate, probability=probability, surrogate_variance=sd**2), stop
+
+    original = Constraint.finish
+    monkeypatch.setattr(Constraint, "finish", finish)
+    monkeypatch.setattr("otak.questions.design.optimum._POLISHES", 0)
+    message = solved(build("a - u", "b + 1 - v")).getStatusMessage()
+    assert "misses constraint 1: its probability is 0.0015" in message
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it loads the C library by its POSIX name")
+def test_the_integer_solver_prints_nothing_and_swallows_nothing(monkeypatch, capfd):
+    """HiGHS only prints on a rare rounding error, so its line is printed for it here."""
+
+    def talkative(*arguments, **options):
+        library.puts(b"HighsMipSolverData::transformNewIntegerFeasibleSolution tmpSolver.run();")
+        os.write(1, b"another thread\n")
+        return original(*arguments, **options)
+
+    library, original = ctypes.CDLL(None), optimize.milp
+    monkeypatch.setattr(optimize, "milp", talkative)
+    result = solved(build(problem=make_problem(VariablesType=[KINDS.INTEGER] * 2)))
+    library.fflush(None)
+    assert result.getOptimalValue() == 8
+    assert set(capfd.readouterr().out.splitlines()) == {"another thread"}
+
+
+def test_constraints_are_added_up_to_a_limit_and_after_a_pickle():
+    algorithm = pickle.loads(pickle.dumps(build("a - u")))
+    with pytest.raises(ValueError, match="operator"):
+        algorithm.addConstraint(make_event("u2 - u3", 4, ot.Equal()), TARGET)
+    for index in range(1, 100):
+        algorithm.addConstraint(event(f"a + {index} - u"), TARGET)
+    with pytest.raises(ValueError, match="100 at most"):
+        algorithm.addConstraint(event("b - u"), TARGET)
+    assert algorithm.getConstraintsNumber() == len(algorithm.getComponentNames()) == 100
+
+
+def too_wide():
+    problem = ot.OptimizationProblem(ot.SymbolicFunction([f"d{i}" for i in range(51)], ["d0"]))
+    return configure(problem, Bounds=ot.Interval(51))
+
+
 def growing(design):
     return ot.Normal([design[0]] * (4 + (design[0] > 5)), ot.CovarianceMatrix(4 + (design[0] > 5)))
 
@@ -252,6 +376,9 @@ def growing(design):
         (lambda: build(problem=make_problem(upper=(np.inf, 6.0))), "bounds of 'a'"),
         (lambda: build(problem=make_problem().getObjective()), "OptimizationProblem"),
         (lambda: otak.AdaptiveDesign(make_problem(), sizes).run(), "addConstraint"),
+        (lambda: build(problem=too_wide()), "51 design variables, and otak takes 50"),
+        (lambda: build(problem=make_problem(InequalityConstraint=cheap("-1 / a^40"))), "No design"),
+        (lambda: build(problem=make_problem(EqualityConstraint=cheap("a-b", "a-b-1e-5"))), "No de"),
         (lambda: build(inputs_at=growing), "one dimension"),
         (lambda: build(inputs_at=lambda design: list(design)), "must return an ot.Distribution"),
         (lambda: build(inputs_at=lambda design: ot.Normal(4)), "same law"),

@@ -17,7 +17,7 @@ from otak.engine.system import SystemAlgorithm
 from otak.inference.estimate import Estimate
 from otak.inference.request import Steps
 from otak.inference.study import Study
-from otak.problem.constraints import events_of, read_constraints
+from otak.problem.constraints import Constraints, events_of
 from otak.problem.design_inputs import DesignInputs
 from otak.problem.designs import Designs
 from otak.problem.problem import Problem
@@ -30,6 +30,7 @@ from otak.sampling.designs import shell_design
 from otak.surrogates.threads import serial_blas
 
 _RAREST, _LIKELIEST = 1e-12, 0.9
+_MOST_CONSTRAINTS = 100  # each is learnt and checked on its own, so a call then takes seconds
 _FIRST_SPREAD = 1.3  # the first calls cover the bounds as a normal law of this deviation would
 _NO_CONSTRAINT = (
     "The design has no constraint on a probability yet. Call addConstraint(event, target) first."
@@ -45,7 +46,7 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
     Parameters
     ----------
     problem : :class:`openturns.OptimizationProblem`
-        A cheap cost of the design variables, with their bounds, their types and any cheap
+        A cheap cost of up to 50 design variables, with their bounds, their types and any cheap
         constraints.
     inputs_at : callable
         It takes a design, as an :class:`openturns.Point`, and returns the distribution of the
@@ -77,6 +78,7 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
     _result_class: Any = DesignResult
     _verifies = False
     _summary: tuple[Estimate, Estimate] | None = None
+    _constraints: Constraints | None = None
 
     def __init__(
         self, problem: ot.OptimizationProblem, inputs_at: Callable[[ot.Point], ot.Distribution]
@@ -87,10 +89,10 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
         law = self._inputs.space.distribution
         unused = ot.SymbolicFunction([f"x{i}" for i in range(law.getDimension())], ["0"])
         output = ot.CompositeRandomVector(unused, ot.RandomVector(law))
-        self._assemble(self._read([ot.ThresholdEvent(output, ot.Less(), 0.0)]), {})
+        self._assemble(self._read([ot.ThresholdEvent(output, ot.Less(), 0.0)]).problem(), {})
 
-    def _read(self, events: Sequence[Any]) -> Problem:
-        return read_constraints(events, self._inputs.space, self._inputs.law)
+    def _read(self, events: Sequence[Any]) -> Constraints:
+        return Constraints(self._inputs.space, self._inputs.law, events)
 
     def _assemble(self, problem: Problem, given: dict[str, Any]) -> None:
         super()._assemble(replace(problem, held=self._inputs.held), given)
@@ -110,6 +112,8 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
     def addConstraint(self, event: ot.RandomVector, target: float) -> None:
         """Ask that the probability of `event` be at most `target`.
 
+        A design takes up to 100 such constraints.
+
         Parameters
         ----------
         event : :class:`openturns.RandomVector`
@@ -122,7 +126,12 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
                 f"target must be between {_RAREST:g} and {_LIKELIEST:g}, got {target!r}. It is the "
                 "probability of failure, not the reliability."
             )
-        problem = self._read([*events_of(self._problem)[: len(self._targets)], event])
+        if len(self._targets) >= _MOST_CONSTRAINTS:
+            raise ValueError(
+                f"The design has {len(self._targets)} constraints, and otak takes "
+                f"{_MOST_CONSTRAINTS} at most. Join outputs of one kind, such as the stresses of "
+                "all members, in one otak.WorstCaseEvent."
+            )
         study = self._loop.study
         is_used = study.seed or study.ledger.everything() or self._loop.evaluator.journal
         if is_used or self.getCosts() is not None:
@@ -130,9 +139,12 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
                 "The constraints cannot change once there are calls or costs. Build a new "
                 "algorithm, and give it the same journal or the calls, with setInitialDesign."
             )
+        if self._constraints is None:  # it is not pickled
+            self._constraints = self._read(events_of(self._problem)[: len(self._targets)])
+        self._constraints.add(event)
         executor, given = self.getExecutor(), dict(self._settings.given)
         given |= {"Targets": (*self._targets, float(target)), "SharesMade": 0}
-        self._assemble(problem, given)
+        self._assemble(self._constraints.problem(), given)
         self.setExecutor(executor)
 
     def getConstraintsNumber(self) -> int:

@@ -27,9 +27,9 @@ _PARTICLES, _MOVES = 400, 2
 _COMMON = 0.05  # a target that plain sampling reaches
 _LEAST_SEEN = 40  # points past the level: with fewer, the density has lost the tail
 _BAND = 0.5  # of the scale: the points that near the level stand for it
-# Of the spread of the outputs. If the random inputs move a margin by less, no number of calls would
-# tell its probability, so the design keeps this far from the limit.
-_CLEARANCE = 1e-3
+CLEARANCE = 1e-3
+"""Of the spread of the outputs. If the random inputs move a margin by less, its probability would
+take very many calls, so the design keeps this far from the limit."""
 _CRASH_UNIT = 0.1  # of that spread, for one standard deviation into a region where calls fail
 
 
@@ -39,6 +39,7 @@ class Margin:
 
     system: SystemPosterior
     crashes: Sequence[CrashRegion] = ()
+    clearance: float = CLEARANCE
 
     def lifted(self, inputs: DesignMap, z: Array) -> Array:
         """`z` has a standard coordinate for every input, fixed or not, and then for every noise."""
@@ -88,6 +89,8 @@ class Tail:
     z: Array
     offsets: Array
     scale: float
+    spare: float = 0.0
+    """The slack that is given up for the clearance."""
 
     def slack(self, margins: Array) -> Array:
         """About the logarithm of the target over the probability, from rows of `margins` at `z`."""
@@ -141,12 +144,12 @@ class TailSampler:
                 break
         level = values[order[min(count, len(order) - 1)]]
         scale = float(np.average(level - values[order[: count + 1]], weights=under.weights))
-        clearance, scale = max(_CLEARANCE - 3 * scale, 0.0), max(scale, _CLEARANCE / 30)
+        clearance, scale = max(margin.clearance - 3 * scale, 0), max(scale, margin.clearance / 30)
         self._last = under.resample(_PARTICLES, rng)
         band = sample.weights * np.exp(-(((values - level) / (_BAND * scale)) ** 2) / 2)
         rows = Population(np.arange(len(band)), band, len(band)).resample(_POINTS, rng)
         (z := rng.standard_normal((_POINTS, width)))[:, axes] = sample.u[rows]
-        return Tail(z, values[rows] - level + clearance, scale)
+        return Tail(z, values[rows] - level + clearance, scale, clearance / scale)
 
     def _density(self, particles: Array | None, dimension: int) -> ClusterMixture:
         if self.target > _COMMON or particles is None:

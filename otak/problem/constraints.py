@@ -31,24 +31,42 @@ def on_inputs(event: Any, inputs: ot.RandomVector) -> ot.RandomVector:
     return ot.RandomVector(ot.ThresholdEvent(output, event.getOperator(), event.getThreshold()))
 
 
-def read_constraints(events: Sequence[Any], space: StandardSpace, law: ot.Distribution) -> Problem:
-    """The union of `events` over `space`, with a gate for each. `law` may name the inputs."""
-    inputs, reader = ot.RandomVector(space.distribution), _Reader()
-    moved = [on_inputs(event, inputs) for event in events]
-    roots = [reader.read(event) for event in moved]
-    return Problem(
-        event=ot.RandomVector(ot.UnionEvent(moved)),
-        space=space,
-        input_names=_input_names(law, reader.models[0]),
-        models=tuple(reader.models),
-        components=reader.parts.named_components(),
-        limits=tuple(reader.parts.limits),
-        gate=Gate(True, tuple(r if isinstance(r, Gate) else Gate(True, (r,)) for r in roots)),
-    )
+class Constraints:
+    """Events over `space`, each of which is read once. `law` may name the inputs."""
+
+    def __init__(
+        self, space: StandardSpace, law: ot.Distribution, events: Sequence[Any] = ()
+    ) -> None:
+        self._space, self._law = space, law
+        self._inputs, self._reader = ot.RandomVector(space.distribution), _Reader()
+        self._events: list[ot.RandomVector] = []
+        self._gates: list[Gate] = []
+        for event in events:
+            self.add(event)
+
+    def add(self, event: Any) -> None:
+        event = on_inputs(event, self._inputs)
+        _Reader().read(event)  # one that is refused half way must leave nothing behind
+        root = self._reader.read(event)
+        self._gates.append(root if isinstance(root, Gate) else Gate(True, (root,)))
+        self._events.append(event)
+
+    def problem(self) -> Problem:
+        """Their union, with a gate for each."""
+        reader = self._reader
+        return Problem(
+            event=ot.RandomVector(ot.UnionEvent(self._events)),
+            space=self._space,
+            input_names=_input_names(self._law, reader.models[0]),
+            models=tuple(reader.models),
+            components=reader.parts.named_components(),
+            limits=tuple(reader.parts.limits),
+            gate=Gate(True, tuple(self._gates)),
+        )
 
 
 def events_of(problem: Problem) -> list[ot.RandomVector]:
-    """Those that `read_constraints` was given; a problem without its models has only one."""
+    """Those of `Constraints`; a problem without its models has only one."""
     kind = problem.event.getImplementation()
     return list(kind.getEventCollection()) if isinstance(kind, ot.UnionEvent) else []
 

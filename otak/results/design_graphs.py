@@ -89,7 +89,8 @@ def region(record: Record, inputs: DesignInputs, axes: list[int]) -> ot.Graph:
     title = "Feasible region" + ", other variables at the design" * (designs.dimension > 2)
     graph, slacks = graphs.new_graph(title, *names), np.nan_to_num(slacks, nan=-1e3)
     graph.setLegendFontSize(7.0)
-    cheap = np.array([designs.inequalities(shares).min(initial=1.0) for shares in grid])
+    cheap = designs.cheap(grid) / designs.units(details["shares"])
+    cheap = cheap[:, ~designs.is_equality].min(axis=1, initial=1.0)
     if (lack := np.maximum(-slacks.min(axis=0), -100 * cheap)).min() <= 0:
         graph.add(contour(x, y, lack, graphs.PALE_BLUE, "feasible", True))
     costs = designs.sign * np.array(

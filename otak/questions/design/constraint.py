@@ -30,9 +30,11 @@ def view_of(study: Study, index: int, inputs: DesignMap | None = None) -> View:
     return View(study, replace(problem, space=inputs.own), rng, {}, inputs, components=components)
 
 
-def margins_of(study: Study, fitted: SystemPosterior) -> Sequence[Margin]:
+def margins_of(study: Study, fitted: SystemPosterior, clearance: float) -> Sequence[Margin]:
     views = (view_of(study, index) for index in range(len(study.problem.gate.members)))
-    return [Margin(view.read(fitted), [*view.crash_regions().values()]) for view in views]
+    return [
+        Margin(view.read(fitted), [*view.crash_regions().values()], clearance) for view in views
+    ]
 
 
 class Constraint(Member):

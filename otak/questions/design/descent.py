@@ -1,20 +1,26 @@
 """From one design to the best one nearby: SLSQP for sizes, and a linear programme for integers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp, minimize
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, minimize
 
 from otak._types import Array
 from otak.problem.designs import Designs
 from otak.questions.design.landscape import Landscape
+from otak.questions.design.quiet import milp
 from otak.questions.design.slopes import SlackSlopes, moves
 
 # Slacks are divided by the first, which gives them the size of the other quantities. A lack of one
 # such unit then costs the second times the whole cost: more than any design could save by it.
 _SLACK_UNIT, _PENALTY = 10.0, 30.0
-_MOST_ITERATIONS = 30
+_MOST_ITERATIONS, _MOST_STARTS = 30, 4
+_RESCALED = 3.0  # a cost that falls by this factor was sought with too little precision
+_LEAST_SIZE = 0.05  # of the spread of the costs, for a start that is not feasible
+# SLSQP's failed line search and last iteration. If it gained nothing, it started on a kink's floor.
+_STALLED = (8, 9)
+_LARGEST_CHANGE = 1e6  # in the linear programme, whose solver refuses a table of too many decades
 _PRECISIONS = (3e-5, 3e-4)  # of the cost: for the best design, and for a rival
 _ROUNDING = 0.02  # of a slack, so 2 % of the target: the optimiser stops about that near to its aim
 _WINDOW, _TRUST = 8, 0.25  # values of an integer to either side; share of a size's range
@@ -34,6 +40,8 @@ class Trial:
     cost: float
     slacks: Array
     is_allowed: bool = True
+    trouble: str = ""
+    """Why the search that led to it may have ended short of an optimum."""
 
     @property
     def lack(self) -> float:
@@ -65,11 +73,33 @@ def descend(landscape: Landscape, start: Array, aim: float, box: Array | None = 
 
 
 def _sized(landscape: Landscape, start: Array, aim: float, box: Array | None) -> Trial:
+    """SLSQP starts again from where it ended, until it succeeds on the scales of that place."""
+    designs, best = landscape.inputs.designs, tried(landscape, start)
+    if not designs.is_free.any():
+        return best
+    # From a design that is far too cheap, the way to a feasible one must still seem worth its cost.
+    size = max(designs.size_of(best.cost), _LEAST_SIZE * designs.cost_spread * bool(best.lack))
+    for _ in range(_MOST_STARTS):
+        last, found = _slsqp(landscape, best, aim, box, size)
+        trouble = "" if found.success else str(found.message)
+        if last is None:
+            return replace(best, trouble=trouble or "It ended outside the cheap constraints")
+        # The start may have less slack than is aimed at, and must not win by that.
+        if best.beats(last, 0.01 * size):
+            return replace(best, trouble=trouble)
+        has_gained = last.beats(best, _PRECISIONS[landscape.is_hopeful] * size)
+        was, size, best = size, designs.size_of(last.cost), last
+        if was < _RESCALED * size and (found.success or not has_gained):
+            return replace(best, trouble="" if found.status in _STALLED else trouble)
+    return replace(best, trouble=trouble)
+
+
+def _slsqp(
+    landscape: Landscape, first: Trial, aim: float, box: Array | None, size: float
+) -> tuple[Trial | None, OptimizeResult]:
     """The last variable is what the slacks lack, so a design is found even if none fits."""
-    designs, first = landscape.inputs.designs, tried(landscape, start)
-    if not len(free := np.flatnonzero(designs.is_free)):
-        return first
-    size, known = designs.size_of(first.cost), dict[bytes, Array]()
+    designs, start, known = landscape.inputs.designs, first.shares, dict[bytes, Array]()
+    free = np.flatnonzero(designs.is_free)
     slack_slopes = SlackSlopes(landscape, free)
 
     def whole(v: Array) -> Array:
@@ -87,7 +117,7 @@ def _sized(landscape: Landscape, start: Array, aim: float, box: Array | None) ->
         return np.column_stack([rises, np.ones(len(rises))])
 
     low, high = (np.zeros(len(start)), np.ones(len(start))) if box is None else box
-    cheap = [{"type": kind, "fun": lambda v, f=f: f(whole(v))} for kind, f in designs.kinds]
+    cheap = designs.conditions(start, whole)
     found = minimize(
         lambda v: designs.cost(whole(v)) / size + _PENALTY * v[-1],
         np.append(start[free], max(aim - first.slacks.min(), 0.0) / _SLACK_UNIT),
@@ -97,9 +127,7 @@ def _sized(landscape: Landscape, start: Array, aim: float, box: Array | None) ->
         options={"ftol": _PRECISIONS[landscape.is_hopeful], "maxiter": _MOST_ITERATIONS},
     )
     shares = designs.repaired(whole(found.x)) if np.isfinite(found.x).all() else None
-    last = first if shares is None else tried(landscape, shares)
-    # The start may have less slack than is aimed at, and must not win by that.
-    return first if first.beats(last, 0.01 * size) else last
+    return None if shares is None else tried(landscape, shares), found
 
 
 def _slopes(function: Callable[[Array], Array], at: Array, values: Array, axes: Array) -> Array:
@@ -123,19 +151,21 @@ def _with_other_integers(landscape: Landscape, best: Trial, aim: float) -> Trial
     """Each integer is moved alone, and a linear programme proposes the best sums of such moves."""
     designs, at = landscape.inputs.designs, best.shares
     free, size = np.flatnonzero(designs.is_free), designs.size_of(best.cost)
+    units = designs.units(at)
 
     def figures(rows: Array) -> Array:
         """The cost, the slacks, and then the cheap constraints, an equality twice."""
-        cheap = [[*designs.inequalities(s), *(e := designs.equalities(s)), *-e] for s in rows]
+        cheap = designs.cheap(rows) / units
         costs = [designs.cost(shares) / size for shares in rows]
-        return np.column_stack([costs, landscape.slacks(rows) / _SLACK_UNIT, cheap])
+        slacks = landscape.slacks(rows) / _SLACK_UNIT
+        return np.column_stack([costs, slacks, cheap, -cheap[:, designs.is_equality]])
 
     axes, places = _integer_moves(designs, at)
     if not (count := len(axes)):
         return None
     moved = np.where(np.eye(len(at))[axes] > 0, np.array(places)[:, None], at)
     here, tails = figures(at[None])[0], len(landscape.tails)
-    changes = (figures(moved) - here).T
+    changes = np.clip(figures(moved) - here, -_LARGEST_CHANGE, _LARGEST_CHANGE).T
     changes[1 : 1 + tails] += _LENIENCY * (not len(free)) * np.abs(changes[1 : 1 + tails])
     lacks = np.repeat([_PENALTY, 1.0, 0.0], [1, tails, len(here) - 1 - tails])
     table = np.column_stack([changes, _slopes(figures, at, here, free), lacks])

@@ -16,10 +16,12 @@ from otak.inference.estimator import Answer
 from otak.inference.request import MaySteps, Request, Steps
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
+from otak.inference.tails import CLEARANCE
 from otak.inference.view import View
 from otak.problem.design_inputs import DesignInputs
 from otak.questions.design.constraint import Constraint, margins_of
 from otak.questions.design.descent import Trial, descend, tried
+from otak.questions.design.gradients import size_tests
 from otak.questions.design.landscape import Landscape
 from otak.questions.design.rivals import SAVING, Rivals
 from otak.questions.design.search import Search, distance
@@ -34,6 +36,8 @@ _REACH = 0.1  # of a range of 4: calls that near count for the checks too
 _HINTS = 150  # failing points of an estimate, which keep its modes in the next tail
 _POLISHES = 3  # last corrections of the sizes; one is usually enough
 _MOST_ROUNDS = 3  # of the whole search, while a large sample still finds a target missed
+_NARROWED, _LEAST_CLEARANCE = 3.0, 1e-9  # a costly clearance shrinks, as far as rounding allows
+_SIZE_TESTS = 3  # tries to test a gradient by the sizes, whose calls may fail or be cut short
 _ON_AIM = 0.5  # of the reserve that a design keeps under its targets
 
 Finals = list[tuple[Estimate, Stop]]
@@ -60,6 +64,7 @@ class Optimum(Question):
         self._answers: dict[Constraint, Answer] = {}
         self._rival_calls = Request()
         self._is_anchored = self._goes_on = False
+        self._clearance, self._trouble, self._size_tests = CLEARANCE, "", _SIZE_TESTS
 
     def steps(self) -> Steps:
         for _ in range(_MOST_ROUNDS):
@@ -72,9 +77,13 @@ class Optimum(Question):
         return self.shared.update(thorough, withheld)
 
     def answer(self, fitted: SystemPosterior, thorough: bool = False) -> Answer:
-        margins = margins_of(self.study, fitted)
         start = self._best.shares
-        best, landscape = self._nearby(self._search.around(margins, start, thorough), start)
+        while True:
+            margins = margins_of(self.study, fitted, self._clearance)
+            best, landscape = self._nearby(self._search.around(margins, start, thorough), start)
+            if self._clearance < _LEAST_CLEARANCE or not self._is_held_back(best, landscape):
+                break
+            self._clearance /= _NARROWED
         self._rival_calls = Request()
         while rival := self._rivals.find(best, landscape, thorough):
             found = self._search.local(rival[1], rival[0].shares) if self._may_win(*rival) else None
@@ -85,6 +94,7 @@ class Optimum(Question):
                 break
         self._rival_calls = self._rival_calls or self._rivals.probe(best, margins)
         self._move(best, landscape)
+        self._trouble = best.trouble
         is_open = bool(self._rival_calls) and not thorough
         weighed = [self.constraints[int(np.argmin(best.slacks))]] if is_open else self.constraints
         self._answers = {own: own.answer(fitted, thorough) for own in weighed}
@@ -93,6 +103,15 @@ class Optimum(Question):
             hints = failures.resample(_HINTS, self.study.rng) if failures else None
             self._search.samplers[own.index].hints = hints
         return self._answers[self._neediest()[0]]
+
+    def _is_held_back(self, best: Trial, landscape: Landscape) -> bool:
+        """By the clearance, which wide bounds make large beside the margins near the optimum."""
+        tails = landscape.tails
+        if not any(tail.spare for tail in tails):
+            return False
+        without = replace(landscape, tails=[tail.raised(tail.spare) for tail in tails])
+        found = descend(without, best.shares, self._search.aim)
+        return not found.lack and found.beats(best, self._worth(best))
 
     def _may_win(self, rival: Trial, landscape: Landscape) -> bool:
         """Near the best design, a descent from a rival would only lead back to it."""
@@ -113,7 +132,7 @@ class Optimum(Question):
             return free, moved
         held = descend(landscape, start, self._search.aim, self._box())
         # An integer design on the very border would otherwise come and go with the sampling.
-        lenient = replace(held, slacks=held.slacks + self._search.aim)
+        lenient = replace(held, slacks=held.slacks + self._search.aim, trouble=free.trouble)
         return (free, moved) if free.beats(lenient, self._worth(held)) else (lenient, landscape)
 
     def _is_near(self, shares: Array) -> bool:
@@ -135,6 +154,12 @@ class Optimum(Question):
             return own.is_met(answer), own.is_decided(estimate), -estimate.surrogate_variation
 
         return sorted(self._answers, key=rank)
+
+    def pairs(self, answer: Answer) -> Request:
+        if (tests := super().pairs(answer)) or not (self._size_tests and self.is_met(answer)):
+            return tests
+        self._size_tests -= 1
+        return size_tests(self.study, self._inputs, self._best.shares, self._landscape)
 
     def is_met(self, answer: Answer) -> bool:
         return not self._rival_calls and all(c.is_met(a) for c, a in self._answers.items())
@@ -179,11 +204,12 @@ class Optimum(Question):
     def _report(self, own: Constraint, estimate: Estimate, details: dict[str, object]) -> None:
         """Enough for a result to weigh every constraint, if a limit ends the run here."""
         designs, shares = self._designs, self._best.shares
+        known = {"shares": shares, "slacks": self._best.slacks, "clearance": self._clearance}
         whole = replace(
             estimate,
             failures=None,
             surrogates=self.shared.latest.surrogates,
-            details={"shares": shares, "slacks": self._best.slacks, **details},
+            details=known | details,
             noise=None,
         )
         sizes = zip(designs.names, designs.values(shares).tolist(), strict=True)
@@ -241,28 +267,49 @@ class Optimum(Question):
                 f"The surrogate puts {count} call(s) on the wrong side of their threshold, so the "
                 "probabilities cannot be trusted. Look at those outputs.",
             )
-        figures = f"{estimate.probability:.3g}, against a target of {worst.floor:g}"
-        if estimate.interval()[0] > worst.floor and self._best.lack:
+        missed = [own for own in self.constraints if finals[own.index][0].interval()[0] > own.floor]
+        missed.sort(key=lambda own: -finals[own.index][0].probability / own.floor)
+        figures = [
+            f"its probability is {finals[own.index][0].probability:.3g}, against a target of "
+            f"{own.floor:g}"
+            for own in missed
+        ]
+        if missed and self._best.lack:
             return Stop(
                 False,
                 "No feasible design was found. The nearest is given, and constraint "
-                f"{worst.index} blocks it: its probability is {figures}. Widen the bounds, or "
-                "loosen that target.",
+                f"{missed[0].index} blocks it: {figures[0]}. Widen the bounds, or loosen that "
+                "target or the problem's own constraints.",
             )
-        for own, (final, stop) in zip(self.constraints, finals, strict=True):
+        for own, (_, stop) in zip(self.constraints, finals, strict=True):
             if not stop.converged:
                 return Stop(
                     False, f"Constraint {own.index} is not known well enough. {stop.message}"
                 )
-            if final.interval()[0] > own.floor:
-                self._goes_on = True
-                return Stop(
-                    False,
-                    f"On a large sample, the design misses constraint {worst.index}: its "
-                    f"probability is {figures}. run() searches again from the calls made.",
-                )
+        self._goes_on = bool(missed or self._trouble)
+        if missed:
+            return Stop(
+                False,
+                f"On a large sample, the design misses constraint {missed[0].index}: {figures[0]}. "
+                "run() searches again from the calls made.",
+            )
+        if doubt := self._doubt():
+            return Stop(False, f"The design meets every target, but may not be the best. {doubt}")
         return Stop(
             True,
             "Every constraint meets its target and has passed the checks, and no design that is "
             f"better by over {100 * SAVING:g} % is likely to be feasible.",
+        )
+
+    def _doubt(self) -> str:
+        """Why the search cannot vouch for its optimum, if it cannot."""
+        if name := self._designs.stepped:
+            return (
+                f"The cost or one of the problem's own constraints changes by steps with {name!r}, "
+                "so it has no slope to follow. Make that variable an integer, or the function "
+                "smooth."
+            )
+        return self._trouble and (
+            f"The search for its sizes failed (SLSQP: {self._trouble}). Write the cost and the "
+            "problem's own constraints as smooth functions, or narrow the bounds."
         )

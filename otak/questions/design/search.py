@@ -65,7 +65,8 @@ class Search:
             if moved.max() <= _SAME_TAIL and not moved[designs.is_integer].any():
                 return best, landscape
             start, landscape = best.shares, self._extended(landscape, best.shares)
-        return tried(landscape.hopeful(start) if is_hopeful else landscape, start), landscape
+        last = tried(landscape.hopeful(start) if is_hopeful else landscape, start)
+        return replace(last, trouble=best.trouble), landscape
 
     def _extended(self, old: Landscape, shares: Array) -> Landscape:
         """An old tail is kept if it has missed something here, and so stands for another mode."""

@@ -1,8 +1,9 @@
 """What the result of a design reads, however its run has ended."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from otak._types import Array
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
+from otak.inference.tails import CLEARANCE
 from otak.problem.design_inputs import DesignInputs
 from otak.questions.design.constraint import margins_of, view_of
 from otak.questions.design.search import Search
@@ -34,7 +36,7 @@ def completed(
             details["estimates"] = [replace(own, surrogates=()) for own in found]
             details["stops"] = [stop] * len(targets)
         cost = designs.cost(shares)
-        safer = _safer_costs(study, inputs, targets, fitted, shares, details["slacks"])
+        safer = _safer_costs(study, inputs, targets, fitted, details)
         details |= {"design": designs.values(shares), "cost": designs.sign * cost, "inputs": at}
         details["safer"] = designs.sign * np.maximum(safer, cost)
     return replace(estimate, details=details)
@@ -45,11 +47,12 @@ def _safer_costs(
     inputs: DesignInputs,
     targets: Sequence[float],
     fitted: SystemPosterior,
-    shares: Array,
-    slacks: Array,
+    details: Mapping[str, Any],
 ) -> Array:
     """The least cost near the design if one target is made safer; infinite if none is feasible."""
-    margins, rng = margins_of(study, fitted), np.random.default_rng([*study.seed, 5])
+    shares, slacks = details["shares"], details["slacks"]
+    margins = margins_of(study, fitted, details.get("clearance", CLEARANCE))
+    rng = np.random.default_rng([*study.seed, 5])
     search, costs = (
         Search(inputs, targets, study.settings.target, rng),
         np.full(len(targets), -np.inf),
