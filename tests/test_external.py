@@ -139,26 +139,52 @@ def test_a_mistake_is_refused_before_the_first_call(options, words):
 FEW = {"InitialDesign": [[0.0, 0.0], [1.0, 2.0], [3.0, 1.0]], "MaximumCallsNumber": 3}
 
 
+MESHED = BENT.replace("2 - ", "float(open('mesh').readline()) - ")
+
+
+def study_of(mesh="2", script=MESHED, **options):
+    Path("mesh").write_text(mesh)
+    model = model_of(script, files=["mesh"], **options)
+    event = make_event(ot.ComposedFunction(ot.SymbolicFunction("g", "2 * g"), model))
+    return configure(otak.AKMCS(event), Journal="j", **FEW)
+
+
 @pytest.mark.parametrize(
     "edit",
     [
-        lambda: {"script": BENT + "# finer"},
-        lambda: {"command": [*PYTHON, "job.py", "fast"]},
-        lambda: {"outputs": {"g": (None, r"=(.*)")}},
-        lambda: Path("mesh").write_text("fine") and {},
+        {"script": MESHED.replace("0.3", "0.4")},
+        {"command": [*PYTHON, "-c", "print('g =', {{ a }})"]},
+        {"outputs": {"g": (None, r"h =(.*)")}},
+        {"mesh": "2.1"},
     ],
 )
 def test_a_journal_notices_an_edited_deck(edit):
-    def event(**options):
-        model = model_of(**{"script": BENT, "files": ["mesh"]} | options)
-        return make_event(ot.ComposedFunction(ot.SymbolicFunction("g", "2 * g"), model))
-
-    Path("mesh").write_text("coarse")
-    solve(otak.AKMCS, event(), Journal="j", **FEW)
-    again = solve(otak.AKMCS, event(timeout=60, keep="all"), Journal="j", **FEW)
-    assert again.getCallsNumber() == 3 and not kept()
+    study_of().run()
+    (again := study_of(timeout=60, keep="all")).run()
+    assert again.getResult().getCallsNumber() == 3 and not kept()
+    with pytest.raises(otak.JournalError, match="setMaximumCallsNumber"):
+        study_of(**edit).run()
     with pytest.raises(otak.JournalError, match="templates, files"):
-        otak.AKMCS(event(**edit())).setJournal("j")
+        study_of(**edit).ask()
+    with pytest.raises(otak.JournalError, match=r"another model.*now (gives|fails)"):
+        configure(study_of(**edit), MaximumCallsNumber=5).run()
+
+
+@pytest.mark.parametrize("edit", [{"script": MESHED + "# finer"}, {"mesh": "2\nC by Ada"}])
+def test_an_edited_comment_costs_two_repeats_once(edit):
+    (first := study_of()).run()
+    for _ in range(2):
+        (again := configure(study_of(keep="all", **edit), MaximumCallsNumber=5)).run()
+        assert again.getResult().getOutputSample() == first.getResult().getOutputSample()
+        assert len(kept()) == 2
+    assert len(configure(study_of(**edit), MaximumCallsNumber=6).ask()) == 1
+
+
+def test_the_failed_calls_of_a_broken_deck_do_not_serve_the_mended_one():
+    with pytest.raises(otak.FailedCallError):
+        study_of("two").run()
+    with pytest.raises(otak.JournalError, match="templates, files"):
+        study_of().run()
 
 
 @pytest.mark.parametrize("kind", [contextlib.nullcontext, ThreadPoolExecutor, ProcessPoolExecutor])
@@ -384,3 +410,22 @@ def test_a_stored_journal_knows_its_program():
     assert model.getEvaluation().getName().endswith(header["models"][0]["solvers"][0])
     x, y = otak.readJournal(STORED / "external.jsonl")
     assert model(x[:2]) == y[:2]
+
+
+@pytest.mark.skipif(not shutil.which("awk"), reason="The stored model runs awk")
+@pytest.mark.parametrize("ending", [" # a comment", " + 1"])
+def test_a_stored_journal_serves_its_program_and_no_other(ending):
+    program = 'BEGIN { printf "margin = %.12g\\n", {{ R }} - {{ k }} * {{ S }}' + ending + "\n}"
+    outputs = {"margin": (None, r"margin = (\S+)")}
+    model = otak.ExternalModel(["awk", program], inputs=["R", "S", "k"], outputs=outputs)
+    x, y = otak.readJournal(journal := shutil.copy(STORED / "external.jsonl", "j"))
+    law = ot.Normal(x.computeMean(), x.computeStandardDeviation())
+    margin = ot.CompositeRandomVector(model, ot.RandomVector(law))
+    algorithm = otak.AdaptiveReliability(ot.ThresholdEvent(margin, ot.Less(), 0.0))
+    configure(algorithm, ModelVersion="mesh-3", Journal=journal, MaximumCallsNumber=len(x) + 2)
+    if "+" in ending:
+        with pytest.raises(otak.JournalError, match="now gives"):
+            algorithm.run()
+    else:
+        algorithm.run()
+        assert {*np.ravel(y)} <= {*np.ravel(algorithm.getResult().getOutputSample())}

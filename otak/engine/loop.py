@@ -87,7 +87,9 @@ class Loop:
         if not self.settings.is_stochastic:
             self.evaluator.refuse_replicates()
         self.evaluator.uses_gradient = self.study.uses_gradient
-        if not asking:  # the model of ask() and tell() may be a placeholder
+        if asking:  # the model of ask() and tell() may be a placeholder
+            repeats.refuse_edited_deck(self.evaluator)
+        else:
             recorded = sum(call.paid for call in self.evaluator.ledger.backlog.values())
             self._confirm(self.evaluator, self.budget.left() - recorded)
         if (model := self.settings["CoarseModel"]) is not None:

@@ -33,13 +33,15 @@ def confirm(evaluator: Evaluator, side: SideCalls, calls_left: float, is_noisy: 
         return
     usable = [c for c in provenance.found or evaluator.ledger.everything() if _is_whole(c)]
     models = sorted({call.model for call in usable})
+    if provenance.found and not usable:  # the edit may be what mends the failed calls
+        refuse_edited_deck(evaluator)
     if calls_left < 2 * len(models):
         words = (
             f"To tell whether the journal {journal.path} is of this model, otak must repeat up to "
             f"{2 * len(models)} of its calls. Raise setMaximumCallsNumber by as many."
         )
-        if last is not None:
-            raise JournalError(f"The model's code or constants have changed. {words}")
+        if last is not None or journal.is_deck_edited:
+            raise JournalError(f"The model's code, constants or deck have changed. {words}")
         return ot.Log.Warn(f"otak: {words}")
     for model in models:
         calls = [call for call in usable if call.model == model]
@@ -50,6 +52,19 @@ def confirm(evaluator: Evaluator, side: SideCalls, calls_left: float, is_noisy: 
             )
     repeats = [replace(c, y=None, error=_REPEATED, lost=True) for c in side.ledger.calls]
     evaluator.sign(traits, repeats)
+
+
+def refuse_edited_deck(evaluator: Evaluator) -> None:
+    """For when no call can be repeated: refuse a deck that `confirm` has not accepted before."""
+    journal, provenance = evaluator.journal, evaluator.provenance
+    if journal is None or not journal.is_deck_edited:
+        return
+    if provenance.last is None or changed(provenance.last.traits, provenance.traits()):
+        raise JournalError(
+            f"The journal {journal.path} may belong to another model: its solver's command, "
+            "templates, files or patterns are not these. Only run() can tell, by repeating calls "
+            "that gave a value. Give another path, or put the deck back as it was."
+        )
 
 
 def _is_whole(call: Call) -> bool:

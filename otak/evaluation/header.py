@@ -74,9 +74,13 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     for was, now in zip(stored["models"], wanted["models"], strict=True):
         if was.get("formulas", now["formulas"]) != now["formulas"]:
             return "its formula is not this one"
-        if was.get("solvers", now.get("solvers")) != now.get("solvers"):
-            return "its solver's command, templates, files or patterns are not these"
         values = was.get("parameters", now["parameters"])
         if values != now["parameters"] and str(values) != str(now["parameters"]):  # for NaN
             return f"its parameters are {values}, not {now['parameters']}"
     return None
+
+
+def is_deck_edited(stored: dict[str, Any], wanted: dict[str, Any]) -> bool:
+    """This is no `difference`: only its solver knows whether an edit is more than a comment."""
+    pairs = zip(stored["models"], wanted["models"], strict=True)
+    return any(was.get("solvers", now.get("solvers")) != now.get("solvers") for was, now in pairs)

@@ -11,7 +11,7 @@ import numpy as np
 import openturns as ot
 
 from otak import _checks
-from otak.evaluation.header import describe, difference
+from otak.evaluation.header import describe, difference, is_deck_edited
 from otak.evaluation.journal_format import Contents, JournalError, decode, encode
 from otak.evaluation.ledger import Call, Entry, Fingerprint, Note, OptionalMark, Start
 from otak.evaluation.locks import lock, sync, sync_folder
@@ -60,6 +60,8 @@ class Journal:
         self._turn = threading.RLock()  # a worker's call is written from the executor's thread
         self.has_formulas = True
         """Whether its header has the key for symbolic formulas, which a user may delete."""
+        self.is_deck_edited = False
+        """Whether it was started with another command, deck or pattern of an external model."""
         self._file: io.FileIO | None = None
         self._holders = 0
         self._seen: tuple[int, ...] = ()  # the file, as it was last read or written
@@ -143,6 +145,7 @@ class Journal:
                 f"The journal {self.path} belongs to another model: {gap}. Give another path."
             )
         self.has_formulas = all("formulas" in model for model in contents.header["models"])
+        self.is_deck_edited = is_deck_edited(contents.header, self._header)
         old, new = (header.get("modelVersion") for header in (contents.header, self._header))
         if old != new and (contents.entries or new is None):
             self.is_other_version = True

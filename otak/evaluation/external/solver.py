@@ -64,10 +64,10 @@ class Solver(ot.OpenTURNSPythonFunction):
         self.living.add(self)
 
     def traits(self) -> list[Any]:
-        """What decides the outputs besides the digest: plain values, files and functions."""
+        """What decides the outputs: plain values, files and functions."""
         files = [path for command in self._commands for path in command.files()]
         readers = [trait for reader in self._readers.values() for trait in reader.traits()]
-        return [*files, *self._deck.named_files(), *readers, *self._verdict.traits()]
+        return [self.digest, *files, *self._deck.named_files(), *readers, *self._verdict.traits()]
 
     def fill(self, x: Sequence[float] | Array, rounding: Rounding = Rounding.ALL) -> Filled:
         values = dict(zip(self.inputs, map(float, x), strict=True))
