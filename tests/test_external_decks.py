@@ -46,6 +46,7 @@ def loop(body, start="{% set s = 0 %}"):
             "A  3.  6. B  6.",
         ),
         ("{{ '%.1f ' % a * 2 }}{{ '-' * a }}{{ ' %d' % a + ',' }}", 3, "3.0 3.0 --- 3,"),
+        ("{{ pow(a, 2) if a > 0 else 0 | fit(5) }}", 3, "   9."),
         ("{{ 2 * (a | round) }} {{ a | abs + 1 }}", -2.75, "-6.0 3.75"),
         ("{{ int(a) }} {{ round(a) }} {{ '{:3d}'.format(a) }} {{ [5, 6, 7][a] }}", 2, "2 2   2 7"),
         (
@@ -122,6 +123,7 @@ def test_the_solvers_own_braces_stay(text):
         ("{{ a - width | abs }}", r"write abs\("),
         ("{{ 2 * (a | fit(8)) }}", "repeat the text"),
         ("{{ '{:.1f}'.format(a) * 2 }}", "repeat the text"),
+        ("{{ f'{a:.2f}' }}", "line 1"),
         ("{{ sqrt }}", "no number"),
         (loop("{% set s = s + a %}", ""), "undefined"),
     ],

@@ -43,6 +43,17 @@ class PythonParser(Parser):
             return nodes.Pow(base, self._signed_power(), lineno=token.lineno)
         return base
 
+    def parse_condexpr(self) -> nodes.Expr:
+        """In ``a if c else b | fit(8)``, the columns are meant for a too."""
+        node = super().parse_condexpr()
+        if not isinstance(node, nodes.CondExpr) or id(node) in self._bracketed:
+            return node
+        last = node.expr2
+        if isinstance(last, nodes.Filter) and self._value_field(last) and not _is_text(node.expr1):
+            node.expr2, last.node = last.node, node
+            return last
+        return node
+
     def parse_math1(self) -> nodes.Expr:
         return self._formats_last(super().parse_math1())
 

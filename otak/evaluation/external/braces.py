@@ -25,9 +25,9 @@ _UNCLOSED = re.compile(r"\{\{([^{}\n]*)(?:\}(?![ \t,]*\{)|$)", re.MULTILINE)
 _DEFINITION = re.compile(r"\{%[-+]?\s*(?:for|set|macro|with|call)\b(.*?)(?:\bin\b|%\})", re.DOTALL)
 # After "$", a name is the solver's variable.
 _NAME = re.compile(r"(?<![\w.$])[^\W\d]\w*")
-# A format of a constant, and Jinja's way to write a brace.
+# A format of a constant, Jinja's way to write a brace, and an f-string, which Jinja refuses.
 _OWN_IDIOM = re.compile(
-    r"""\|\s*(?:fit|format)\(|^\s*["'].*["']\s*(?:%|\.format)|^\s*["'][{}%]+["']\s*$"""
+    r"""\|\s*(?:fit|format)\(|^\s*["'].*["']\s*(?:%|\.format)|^\s*["'][{}%]+["']\s*$|^\s*f["']"""
 )
 # Python's .5 and 5. are no numbers to Jinja.
 _BARE_POINT = re.compile(rf"{_STRING}|(?<![\w.)\]])(?:(\.\d)|(\d+\.)(?=[eE][-+]?\d|\W))")

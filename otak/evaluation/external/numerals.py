@@ -23,12 +23,17 @@ _WITH_SEPARATORS = re.compile(
     rf"(?<![\d.])(?:{_THOUSANDS.pattern}|(?:\d+|\d{{1,3}}(?:\.\d{{3}})+),\d+(?:[eE][-+]?\d+)?)"
     r"(?![\d.])"
 )
-_SUFFIX = re.compile(r"[^\W\d_]\w*|[#^\0\N{MULTIPLICATION SIGN}]\S*|\*10\S*|\.\d\S*")
+_SUFFIX = re.compile(
+    r"""[^\W\d_]\w* | [#^\0\N{MULTIPLICATION SIGN}]\S* | \*10\S* | \.\d\S*
+    | [/:](?=\d) | -(?!\S) | [-+][\d.]+[ij]\b  # a fraction, a time, a last sign, a complex number
+    | [ ][eE][-+]\d+\b | [ ][x*\N{MULTIPLICATION SIGN}][ ]?10(?:\^|\*\*)\S+""",
+    re.VERBOSE,
+)
 # SPICE's suffixes that are no unit too: m may be metres, and K kelvins.
 _SCALES = {"k": 3, "meg": 6, "Meg": 6, "MEG": 6, "u": -6, "U": -6, "µ": -6, "n": -9, "p": -12}
 # A unit without a prefix, such as V, Hz or dB, leaves the value as it is.
 _PLAIN_UNIT = re.compile(r"(?![afgkmnpuxµμGKMTU]|[eEdD]$)[^\W\d_]+")
-_DETACHED_MINUS = re.compile(r"[=:] *- +$")
+_DETACHED_MINUS = re.compile(r"[=:] *- +$|[ =:]\N{EN DASH}$")
 _PUNCTUATION = ",;.)]\"'"
 
 

@@ -6,6 +6,7 @@ whatever stands in the number's place, and the last such line is then read or re
 
 import collections
 import functools
+import itertools
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,11 +24,15 @@ _PIECE = re.compile(
 )
 _BLANKS = {" ", r"\ ", r"\s", "\t", r"\t", "[ ]", r"[ \t]", r"[\t ]", r"[^\S\n]"}
 # Where a number that fills its field touches what comes before it.
-_TOUCH = r"(?:(?<=[=:])|(?=[-+]\d*\.\d|\*\*\*)|(?<=[^\d.+\s-])(?=\d+\.\d))"
+_LONG_INTEGER = r"[-\d]\d{3,}\b(?![ \t]*[-=:\d])"  # a short one is part of a label, as in S11
+_TOUCH = rf"(?:(?<=[=:])|(?=[-+]\d*\.\d|\*\*\*)|(?<=[^\d.+\s-])(?=\d+\.\d|{_LONG_INTEGER}))"
 _GAP = rf"(?:[ \t]+|{_TOUCH})"
 _FIELD = r"(?:\S(?:(?!(?<=\d)-\d*\.\d)\S)*)"
 _NUMERAL = r"[-+]?\.?\d(?:[\w.#]|(?<=[eEdD])[-+])*"
 _PREFIX = "[fpnuµmkMG]"
+# An atom with which a pattern spells out a number, such as \d or [-+\d.eE].
+_OF_A_NUMBER = re.compile(r"\\d|\\\.|[eE]|\[(?:\\d|0-9|\\?[-+.eEdD])+\]")
+_GIVEN_UP = r"(?i:n/a|none|null|undefined|failed)\b|\*\*[ \t]*$|(?<=[ \t])$"
 # Characters beside a number that can bear on it: a line may be as long as its file.
 _REACH = 200
 _MOST_WIDENED = 1024  # patterns kept ready in a process
@@ -70,16 +75,37 @@ def _text(pieces: list[Piece]) -> str:
 
 def _loose(pieces: list[Piece]) -> str:
     """Columns shift with the width of their numbers, and may touch."""
-    text, is_behind = "", False
+    text, is_behind, pieces = "", False, _any_numbers(pieces)
     for index, (atom, count) in enumerate(pieces):
         # A look-behind must keep its width.
         is_behind = atom.startswith("(?<") or (is_behind and atom != ")")
         is_indent = _text(pieces[:index]) == "^"
         if atom in _BLANKS and count in ("", "+") and not is_behind and not is_indent:
-            text += f"(?:{atom}{count}|{_GAP})" if _is_alone(pieces, index) else atom + count
+            gap = _GAP + r"|(?<=[a-zA-Z])" * _text(pieces[index + 1 :]).startswith(r"(?:\d+")
+            text += f"(?:{atom}{count}|{gap})" if _is_alone(pieces, index) else atom + count
         else:
             text += _FIELD if (atom, count) == (r"\S", "+") else atom + count
     return text
+
+
+def _any_numbers(pieces: list[Piece]) -> list[Piece]:
+    """The line's other numbers may turn negative, overflow or be NaN along with the output."""
+    found: list[Piece] = []
+    for is_number, group in itertools.groupby(pieces, _is_of_a_number):
+        own = _text(run := list(group))
+        if not (is_number and re.search(r"(?:\\d|0-9).*[+*]", own)):
+            found += run
+            continue
+        # A count tells a table's rows from other lines, and asterisks that come first are a banner.
+        is_first = all(atom in ("^", *_BLANKS) for atom, _ in found)
+        others = [_NUMERAL, NO_VALUE] if "." in own else [r"\*+"]
+        start = r"(?<![\w.])" * ("." in own) + r"(?!\*)" * is_first
+        found.append((rf"(?:{own}|(?!{own}(?![\w.#])){start}(?:{'|'.join(others)})(?![\d.*]))", ""))
+    return found
+
+
+def _is_of_a_number(piece: Piece) -> bool:
+    return piece == ("-", "?") or _OF_A_NUMBER.fullmatch(piece[0]) is not None
 
 
 def _is_alone(pieces: list[Piece], index: int) -> bool:
@@ -117,12 +143,20 @@ def _counts_columns(inside: list[Piece], outside: list[Piece]) -> bool:
     return atoms != {r"\d"} or any(re.fullmatch(r"\{\d+\}", count) for _, count in outside)
 
 
-def _other_endings(head: list[Piece], tail: list[Piece]) -> str:
+def _other_endings(head: list[Piece], gap: list[Piece], tail: list[Piece]) -> str:
     """What makes a line with the label the last word, although the tail does not match."""
-    is_nested = any(atom in ("|", ")") or _opens(atom) for atom, _ in tail)
-    if is_nested or not any(atom.isalpha() or atom in "=:" for atom, _ in head):
+    if not head or any(atom in ("|", ")") or _opens(atom) for atom, _ in tail):
         return ""
-    void = rf"{NO_VALUE}|[^\s\d.+-]\S*|$" if head[-1][0] in "=:" else NO_VALUE
+    is_field = len(head) > 1 and head[-1][0] in ",;>" and _literal(tail) and not gap
+    voids = [f"(?={re.escape(_literal(tail))})"] if is_field else []
+    if not any(atom.isalpha() or atom in "=:" for atom, _ in head):
+        return f"|(?P<void>{voids[0]})" if voids else ""
+    voids.append(NO_VALUE)
+    if any(_skips(piece) and piece[0] == "." for piece in gap):
+        voids.append(r"(?<=[=:])[ \t]*$")
+    else:
+        voids.append(r"[^\s\d.+-]\S*|$" if head[-1][0] in "=:" else _GIVEN_UP)
+    void = "|".join(voids)
     endings = f"|(?P<void>{void})"
     if unit := re.match(rf" ?{_PREFIX}?([^\W\d]+)", _literal(tail)):
         own = re.escape(unit[0].strip())
@@ -147,7 +181,7 @@ def widened(pattern: re.Pattern[str]) -> _Widened:
         odd = rf"{_NUMERAL}(?:,\d[\d.]*)*" if has_head else _NUMERAL
         value = f"(?P<value>[-+]?(?:{_text(inside)})|{NO_VALUE}|(?P<odd>{odd})){repeat}"
         ending = value + _loose(tail)
-        if others := _other_endings(head, tail):
+        if others := _other_endings(head, gap, tail):
             ending = f"(?:{ending}{others})"
         text = f"{_loose(head)}(?P<gap>{between}){ending}"
     spans_lines = re.search(r"\(\?s:|\[\\(\w)\\(?i:\1)\]", _text(pieces))
@@ -207,9 +241,11 @@ def _value(matches: list[re.Match[str]], pattern: re.Pattern[str], last_window: 
     if skipped := wide.skips and re.search(rf"(?<!\w)(?:{NO_VALUE})", match["gap"]):
         raise SolverError(f"{skipped[0]!r} is not a number.")
     left, right = _line_around(match.string, start, end)
+    if re.search(r"[\w+]-\(", pattern.pattern):  # that dash joins two words, and is no sign
+        left = start
     line = match.string[left:right]
     value = number_at(line, start - left, end - left, wide.is_column, wide.separator)
-    is_sure = not groups.get("odd") or match.string[left:start].rstrip().endswith(("=", ":"))
+    is_sure = not groups.get("odd") or match.string[left:start].rstrip().endswith(tuple("=:>"))
     if not (is_sure or pattern.search(match.string, match.start(), right)):
         raise SolverError(
             "The pattern's group does not match this number, which may or may not be the output. "

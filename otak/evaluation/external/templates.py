@@ -19,7 +19,9 @@ from otak.evaluation.external.text import encoding_of
 
 _MATHS = "sqrt exp log log10 sin cos tan asin acos atan atan2 radians degrees floor ceil pi"
 _HELPERS = {name: getattr(math, name) for name in _MATHS.split()}
-_HELPERS |= {helper.__name__: helper for helper in (abs, min, max, sum, len, int, float, round)}
+_HELPERS |= {
+    helper.__name__: helper for helper in (abs, min, max, pow, sum, len, int, float, round)
+}
 _HELPERS |= {"range": lambda *ends: range(*map(_count, ends)), "namespace": jinja2.utils.Namespace}
 # No decoded text holds these lone surrogates.
 _HIDDEN_RETURN, _NO_COMMENT = "\ud800", "\ud801"
