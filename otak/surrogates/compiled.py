@@ -17,12 +17,20 @@ MATERN_32, MATERN_52, SQUARED_EXPONENTIAL = 1.5, 2.5, math.inf
 
 
 class _OptionalCache(FunctionCache):
-    """The cache only saves time, so a full disk must not end a run."""
+    """The cache only saves time, so neither a full disk nor a damaged file may end a run."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle can raise any
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
             super().save_overload(sig, data)
-        except OSError:
+        except Exception:
             with contextlib.suppress(OSError):
                 self.flush()  # the index must not point to the file of an older version
 
