@@ -16,6 +16,7 @@ from otak._callbacks import interruptible, is_interruption
 from otak._types import Array
 from otak.evaluation.external.errors import SolverError, SolverSetupError
 from otak.evaluation.ledger import Call, Order
+from otak.evaluation.working_folder import folder_watched
 
 MOST_SHOWN = 10
 """Outputs in a message."""
@@ -136,6 +137,6 @@ def call_block(model: ot.Function, x: Array) -> Outcome | int:
             turned.append(names["n_cpus"] if shares else 1)
             raise LookupError
 
-    with ExitStack() as stack:
+    with ExitStack() as stack, folder_watched(False):  # the model may share its block among threads
         outcome = call_model(model, x, turn_back)
     return turned[0] if turned else outcome

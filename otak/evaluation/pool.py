@@ -68,7 +68,8 @@ class Pool:
     def submit(self, order: Order, with_gradient: bool, is_retry: bool = False) -> None:
         if not self._tasks:
             remember_handler()
-        job = Job(self._shipped[order.model], order.x[None], place(), self._as_point, with_gradient)
+        model, is_parallel = self._shipped[order.model], self.workers.size() != 1
+        job = Job(model, order.x[None], place(), self._as_point, with_gradient, is_parallel)
         hung = self.is_held()
         # Workers start here, and are born deaf to Ctrl-C: an idle one that died would break a pool.
         with uninterrupted(), interrupts_held():

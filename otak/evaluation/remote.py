@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import uuid
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,6 +17,8 @@ import openturns as ot
 from otak._callbacks import ignore_interrupts, interrupts_held
 from otak._types import Array
 from otak.evaluation.calling import Outcome, call_model
+from otak.evaluation.orphans import follow_owner
+from otak.evaluation.working_folder import folder_watched
 
 STARTS = "otak-starts"
 """The key, in a Dask scheduler's metadata, under which timed calls say that they have started."""
@@ -45,12 +48,21 @@ class Job:
     sender: tuple[str, int, int]
     as_point: bool = False
     with_gradient: bool = False
+    is_parallel: bool = False
+    """Its executor may run other calls meanwhile."""
 
-    def __call__(self) -> Outcome:
-        if (here := place())[:2] == self.sender[:2] and here != self.sender:
-            ignore_interrupts()  # the run decides what Ctrl-C stops
+    def __call__(self, has_neighbours: bool = False) -> Outcome:
+        """It `has_neighbours` if its worker is known to run calls on several threads."""
+        if (here := place()) == self.sender:
+            is_inline = threading.current_thread() is threading.main_thread()
+            has_neighbours |= self.is_parallel and not is_inline
+        else:
+            follow_owner(self.sender[2])
+            if here[:2] == self.sender[:2]:
+                ignore_interrupts()  # the run decides what Ctrl-C stops
         model = pickle.loads(self.model) if isinstance(self.model, bytes) else self.model
-        with interrupts_held():
+        watched = folder_watched(True) if has_neighbours else contextlib.nullcontext()
+        with interrupts_held(), watched:
             outcome = call_model(model, self.x, None, self.as_point, self.with_gradient)
         return replace(outcome, cause=None)  # an exception may not survive pickling
 
@@ -82,8 +94,9 @@ def call_on_dask(job: Job, apart: bool, key: str | None) -> Outcome:
         if key is not None:
             distributed.get_client().set_metadata([STARTS, key], (worker, uuid.uuid4().hex))
 
-    announce(distributed.get_worker().address)
-    outcome = call_apart(job) if apart else job()
+    worker = distributed.get_worker()
+    announce(worker.address)
+    outcome = call_apart(job) if apart else job(worker.state.nthreads > 1)
     if outcome.y is None:
         announce("")  # it may be queued again
         raise FailedTask(outcome)

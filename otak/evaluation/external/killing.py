@@ -21,7 +21,7 @@ def kill_group(leader: int) -> None:
             os.killpg(leader, signal.SIGKILL)
 
 
-def _family(leader: int) -> set[psutil.Process]:
+def family_of(leader: int) -> set[psutil.Process]:
     """MPI gives each rank a group of its own, and a child may outlive its parent."""
     roots = {leader}
     if sys.platform != "win32" and HAS_SESSIONS:
@@ -38,7 +38,7 @@ def _family(leader: int) -> set[psutil.Process]:
 
 def _working(leader: int) -> list[str]:
     names = []
-    for process in _family(leader):
+    for process in family_of(leader):
         with contextlib.suppress(psutil.Error):
             # A script that cancels its watchdog leaves that one's sleep, which writes nothing.
             if process.status() != psutil.STATUS_ZOMBIE and process.name() != "sleep":
@@ -55,7 +55,7 @@ def left_running(leader: int) -> str:
 
 
 def kill_family(leader: int) -> None:
-    family = _family(leader)
+    family = family_of(leader)
     kill_group(leader)
     for process in family:
         with contextlib.suppress(psutil.Error):
