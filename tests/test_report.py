@@ -1,9 +1,13 @@
 """The report that a result writes."""
 
 import base64
+import contextlib
 import csv
+import functools
 import io
+import json
 import lzma
+import os
 import pickle
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -43,7 +47,8 @@ class Report(HTMLParser):
             if tag == "img":
                 self.pictures[named["alt"]] = "".join(ElementTree.fromstring(data).itertext())
             else:
-                self.rows = list(csv.DictReader(io.StringIO(data.decode("utf-8-sig"))))
+                self.download = data.decode("utf-8-sig")
+                self.rows = list(csv.DictReader(io.StringIO(self.download)))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -81,13 +86,55 @@ def test_names_and_errors_stay_text(tmp_path):
     settings = {"InitialDesign": design, "FailedCallPolicy": "skip", "ModelVersion": HOSTILE}
     report = Report(solve(METHOD, event, MaximumCallsNumber=8, **settings), tmp_path)
     assert "script" not in report.tags and f"ModelVersion {HOSTILE}" in report.text
-    assert f"=cmd: {HOSTILE}" in report.text and "{{ 7 * 7 }}" in report.text
+    assert "=cmd" not in report.text and "{{ 7 * 7 }}" in report.text
     assert "NOT converged" in report.text and "1 call(s) failed" in report.text
     assert HOSTILE in report.pictures["Limit state"]
     assert list(report.rows[0])[2:4] == [HOSTILE, "'" + inputs.getDescription()[1]]
-    assert report.rows[0]["status"] == "failed" and HOSTILE in report.rows[0]["error"]
-    if ot.__version__ >= "1.28":  # earlier versions wrap an exception in one of their own
-        assert report.rows[0]["error"] == f"'=cmd: {HOSTILE}"
+    assert report.rows[0]["status"] == "failed" and "cmd" not in report.rows[0]["error"]
+
+
+def raising(x):
+    raise OSError("licence --key=SECRET refused in /srv/customer/run. Mend the model")
+
+
+def shell(line, **options):
+    outputs = {"g": (None, r"g = (\S+)")}
+    command = ["/bin/sh", "-c", f"echo SECRET; {line}", "{{ a }}", "{{ b }}"]
+    return otak.ExternalModel(command, inputs=["a", "b"], outputs=outputs, keep="none", **options)
+
+
+FAILURES = {
+    "the model raised OSError": lambda: ot.PythonFunction(2, 1, raising),
+    "it returned NaN or inf": lambda: ot.PythonFunction(2, 1, lambda x: [np.nan]),
+    "it returned a code for failure": lambda: ot.PythonFunction(2, 1, lambda x: [-999.0]),
+    "the solver ended with the exit code 3": lambda: shell("exit 3"),
+    "the solver was killed by the signal 9": lambda: shell("kill -9 $$"),
+    "an output could not be read": lambda: shell("echo g = SECRET"),
+    "the solver said that it gave up": lambda: shell("echo g = 1", errors=["SECRET"]),
+    "it ran out of time": lambda: shell("sleep 600", timeout=0.05),
+}
+
+
+@pytest.mark.parametrize("policy", ["raise", "skip"])
+@pytest.mark.parametrize("kind", FAILURES)
+def test_a_report_gives_the_kind_of_a_failure_and_no_folder(kind, policy, tmp_path):
+    """The status quotes the error too: of the call that raised, or of the last of many."""
+    (folder := tmp_path / "My customer" / "x").mkdir(parents=True)
+    algorithm = configure(
+        METHOD(make_event(FAILURES[kind]())),
+        Journal=folder / "calls.jsonl",
+        ModelVersion=r"D:\Jobs\My customer\mesh-3.inp",
+        StopCallback=functools.partial(os.access, str(folder / "stop"), os.F_OK),
+        FailedCallPolicy=policy,
+        FailedCallValues=[-999.0],
+    )
+    with contextlib.suppress(otak.FailedCallError):
+        algorithm.run()
+    report = Report(algorithm.getResult(), tmp_path)
+    assert {row["error"] for row in report.rows} == {kind}
+    assert "journal calls.jsonl" in report.text and "ModelVersion mesh-3.inp" in report.text
+    assert not [word for word in ("SECRET", "customer", "/bin", "/tmp") if word in report.text]
+    assert " ".join(report.download.split()) in report.text
 
 
 def sum_of_two():
@@ -132,7 +179,8 @@ def test_a_released_pickle_has_a_report(tmp_path):
     result = pickle.loads(lzma.decompress(path.read_bytes()))
     report = Report(result, tmp_path)
     assert "kept no settings" in report.text
-    assert [row["error"] for row in report.rows if row["error"]] == result.getFailedCallMessages()
+    kinds = [row["error"] for row in report.rows if row["error"]]
+    assert len(kinds) == len(result.getFailedCallMessages()) and "another error" not in kinds
 
 
 def test_suspect_calls_and_missing_checks_qualify_the_verdict(tmp_path):
@@ -154,3 +202,33 @@ def test_a_bad_path_is_refused(tmp_path, name, words):
     with pytest.raises((OSError, ValueError), match=words):
         result.writeReport(tmp_path / name)
     assert len(otak.readJournal(journal)[0]) == 5
+
+
+def reformatted(text, **style):
+    return "\n".join(json.dumps(json.loads(line), **style) for line in text.splitlines())
+
+
+SAVED_AGAIN = {
+    "Notepad": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+    "PowerShell": lambda text: text.encode("utf-16"),
+    "no mark": lambda text: text.encode("utf-16-be"),
+    "compact": lambda text: reformatted(text, separators=(",", ":")).encode(),
+    "indented": lambda text: reformatted(text, indent=4, sort_keys=True).encode(),
+    "spreadsheet": lambda text: text.replace('"', '""').encode(),
+    "comment": lambda text: ("# bridge\n" * 50 + text).encode(),
+    "no header": lambda text: text.partition("\n")[2].encode(),
+}
+
+
+def test_a_journal_that_was_saved_again_is_not_overwritten_and_other_files_are(tmp_path):
+    journal, other = tmp_path / "otak-journal", tmp_path / "other"
+    result = solve(METHOD, make_event("2 - u1"), Journal=journal, MaximumCallsNumber=5)
+    for save in SAVED_AGAIN.values():
+        other.write_bytes(data := save(journal.read_text()))
+        with pytest.raises(ValueError, match="is the journal"):
+            result.writeReport(other)
+        assert other.read_bytes() == data
+    other.write_text("some notes")
+    for _ in range(2):
+        result.writeReport(other)
+    assert other.read_text(encoding="utf-8").startswith("<!DOCTYPE html>")

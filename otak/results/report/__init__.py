@@ -1,6 +1,7 @@
 """The report of a result: one HTML file for whoever checks the study."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,10 @@ from otak.results.base import RunResult
 from otak.results.design import DesignResult
 from otak.results.report import design, findings, page, pictures, study
 from otak.results.report.calls import calls_section, failed_section
+
+# Its header, or else a call, with whatever spaces and quotes an editor or a spreadsheet has put in.
+_JOURNAL = re.compile(rf'format\W+{FORMAT}"|"model"\W+\d+\W+"[xy]"'.encode())
+_HEAD_BYTES = 10_000_000  # the header of a field may take a megabyte before it names its format
 
 
 def write(result: RunResult, path: Any) -> None:
@@ -33,11 +38,15 @@ def _target(path: Any) -> Path:
         raise IsADirectoryError(f'path is the folder {target}: add a name such as "report.html".')
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path is in {target.parent}, which is no folder: create it first.")
-    if target.is_file():
-        with target.open("rb") as file:
-            if f'"format": "{FORMAT}"'.encode() in file.read(100):
-                raise ValueError(
-                    f"path is the journal {target}, whose calls would be lost. Give the report a "
-                    'name of its own, such as "report.html".'
-                )
+    if target.is_file() and _is_journal(target):
+        raise ValueError(
+            f"path is the journal {target}, whose calls would be lost. Give the report a name of "
+            'its own, such as "report.html".'
+        )
     return target
+
+
+def _is_journal(path: Path) -> bool:
+    """Even a damaged one holds calls that were paid for. Without its zeros, UTF-16 is ASCII."""
+    with path.open("rb") as file:
+        return bool(_JOURNAL.search(file.read(_HEAD_BYTES).replace(b"\0", b"")))

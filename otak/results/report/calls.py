@@ -12,10 +12,13 @@ import numpy as np
 from otak._types import Array
 from otak.evaluation.ledger import Call
 from otak.results.record import Record
+from otak.results.report.discretion import kind_of
 from otak.results.report.page import Embedded, Section, Table
 
-_MOST_ROWS, _MOST_INPUTS, _LONGEST_ERROR = 20, 12, 400  # on the page; the CSV file has the rest
-_MOST_OUTPUTS = 1_000_000  # numbers of a worst case, about 25 MB: a browser must open the page
+# In a section's own table. That of all the calls has the rest.
+_MOST_ROWS = 20
+_MOST_INPUTS = 12
+_MOST_OUTPUTS = 1_000_000  # numbers of a worst case, about 45 MB: a browser must open the page
 _FORMULA_SIGNS = ("=", "+", "-", "@")  # a spreadsheet runs a cell that starts with one of these
 _POLICIES = {
     "failure": "The region where calls fail is counted as failure.",
@@ -55,11 +58,12 @@ def failed_section(record: Record) -> Section:
         if policy := record.context.get("policy"):
             parts.append(_POLICIES.get(policy, _POLICIES["skip"]))
         rows = [
-            (str(number), _point(record, call.x), _shortened(call.error))
+            (str(number), _point(record, call.x), kind_of(call.error))
             for number, call in failed[:_MOST_ROWS]
         ]
-        parts.append(Table(rows, ("call", "point", "error")))
+        parts.append(Table(rows, ("call", "point", "kind of failure")))
         parts += ["The CSV file has the others."] * (len(failed) > len(rows))
+        parts.append("The journal and getFailedCallMessages() have the text of each error.")
     if retried := sum(bool(call.attempt) for call in record.calls):
         parts.append(f"{retried} other call(s) gave no value, and were to be tried again.")
     if short := cut_short(record):
@@ -71,12 +75,6 @@ def failed_section(record: Record) -> Section:
     return Section("Failed calls", parts)
 
 
-def _shortened(error: str) -> str:
-    """A solver's last lines say the most."""
-    half = _LONGEST_ERROR // 2
-    return error if len(error) <= _LONGEST_ERROR else f"{error[:half]} ... {error[-half:]}"
-
-
 def calls_section(record: Record, stem: str) -> Section:
     suspects = {np.asarray(x).tobytes() for x in record.estimate.details.get("suspects", [])}
     statuses = [_status(call, suspects) for call in record.calls]
@@ -85,7 +83,8 @@ def calls_section(record: Record, stem: str) -> Section:
     is_whole = max(widths) == 1 or len(record.calls) * sum(widths) <= _MOST_OUTPUTS
     parts: list[str | Table] = [Table(rows, ("status", "calls", "these calls"))] * bool(rows)
     parts.append(
-        "The HTML file of this report holds every call as a CSV file, with all its digits."
+        "The HTML file of this report lists every call with all its digits, and offers that list "
+        "as a CSV file."
         + " The outputs are too many for it, so it has each component's value in their place; "
         "getOutputSample() and the journal have them all." * (not is_whole)
     )
@@ -130,7 +129,7 @@ def _csv(record: Record, statuses: Sequence[str], is_whole: bool) -> str:
             status,
             search,
             "" if call.duration is None else call.duration,
-            _inert(call.error),
+            kind_of(call.error),
         ]
         writer.writerow([place + 1, call.model, *call.x.tolist(), *outputs, *ending])
     return text.getvalue()

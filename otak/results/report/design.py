@@ -6,6 +6,7 @@ import numpy as np
 
 from otak.results.design import DesignResult
 from otak.results.report import findings, study
+from otak.results.report.discretion import without_errors
 from otak.results.report.page import Section, Table
 
 
@@ -39,7 +40,8 @@ def sections(result: DesignResult) -> list[Section]:
     found = [Section("The design", parts), study.inputs(own[0]._record)]
     found[1].title += " at the design"
     for index, each in enumerate(own):
-        found.append(Section(f"Constraint {index}: {texts[index]}", [each.getStatusMessage()]))
+        status = without_errors(each.getStatusMessage())
+        found.append(Section(f"Constraint {index}: {texts[index]}", [status]))
         if index in result.getActiveConstraints():
             found[-1].parts += findings.failure(each).parts
     return found

@@ -8,6 +8,7 @@ from otak.results.base import RunResult
 from otak.results.fragility import FragilityResult
 from otak.results.html import problem_text
 from otak.results.report.calls import cut_short, points_table
+from otak.results.report.discretion import without_errors
 from otak.results.report.page import Section, Table, Verdict
 from otak.results.report.study import sweep_of
 
@@ -18,7 +19,7 @@ _UNCHECKED = "The method ran as published, so none of otak's checks was made."
 
 
 def verdict(result: RunResult) -> Verdict:
-    record, message = result._record, result.getStatusMessage()
+    record, message = result._record, without_errors(result.getStatusMessage())
     for told_elsewhere in (*_OPENINGS, record.context.get("notes", {}).get("search", "")):
         message = message.replace(told_elsewhere, "")
     rows = [row for row in result._summary() if row[0] not in ("converged", "status")]

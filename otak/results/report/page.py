@@ -28,6 +28,11 @@ class Embedded:
     def encoded(self) -> str:
         return base64.b64encode(self.data).decode()
 
+    @property
+    def text(self) -> str:
+        """Of a download. The page shows it, so that its sender can read all that they send."""
+        return self.data.decode("utf-8-sig")
+
 
 @dataclass
 class Section:
@@ -140,6 +145,9 @@ figcaption { font-size: 0.87em; color: #444 }
   {% for file in section.downloads %}
   <p class="download"><a download="{{ file.name }}"
     href="data:text/csv;charset=utf-8;base64,{{ file.encoded }}">{{ file.words }}</a></p>
+  <details class="download"><summary>Show {{ file.name }}</summary>
+    <pre class="wide">{{ file.text }}</pre>
+  </details>
   {% endfor %}
 </section>
 {% endfor %}

@@ -17,6 +17,7 @@ from otak.results.report.page import Embedded, Section
 _SIZE = 5.6, 4.2  # inches: the labels can still be read with two graphs across a printed page
 _MOST_VALIDATED = 6  # components
 _NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 _CAPTIONS = {
     "drawOptimalValueHistory": "The cost of the best design after each step. It should settle.",
     "drawFeasibleRegion": "Where the surrogates meet the targets. Away from the design, few calls "
@@ -70,5 +71,5 @@ def _svg(graph: ot.Graph) -> bytes:
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
         figure = Figure(figsize=_SIZE, layout="constrained")
         View(graph, figure=figure, axes=[figure.add_subplot()])
-        figure.savefig(picture := io.BytesIO(), format="svg", metadata={"Date": None})
+        figure.savefig(picture := io.BytesIO(), format="svg", metadata=_NO_METADATA)
     return _NOT_XML.sub(b" ", picture.getvalue())

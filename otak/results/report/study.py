@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from datetime import datetime, timezone
+from pathlib import PureWindowsPath
 
 import openturns as ot
 
@@ -12,6 +13,7 @@ from otak.problem.envelope import Envelope
 from otak.problem.sweep import Sweep
 from otak.results.html import problem_text
 from otak.results.record import Record
+from otak.results.report.discretion import without_folders
 from otak.results.report.page import Section, Table
 
 _LONGEST_TEXT = 600  # characters: a law that is made of a sample prints all its points
@@ -64,13 +66,13 @@ def inputs(record: Record) -> Section:
             continue
         marginal = law.getMarginal(column)
         moments = map(_moment, (marginal.getMean, marginal.getStandardDeviation))
-        rows.append([name, _short(str(marginal)), *moments])
+        rows.append([name, _short(without_folders(str(marginal))), *moments])
     parts: list[str | Table] = [Table(rows, ("input", "law", "mean", "standard deviation"), 2)]
     if law.getDimension() == 1 or law.hasIndependentCopula():
         return Section("Input laws", [*parts, "The inputs are independent."])
     is_joined = repr(law).startswith("class=JointDistribution")
     row = ("copula", law.getCopula()) if is_joined else ("joint law", law)
-    joint = Table([(row[0], _short(str(row[1]), 4 * _LONGEST_TEXT))])
+    joint = Table([(row[0], _short(without_folders(str(row[1])), 4 * _LONGEST_TEXT))])
     return Section("Input laws", [*parts, "The inputs depend on each other.", joint])
 
 
@@ -92,10 +94,14 @@ def settings(record: Record) -> Section:
         moment = datetime.fromtimestamp(context["time"], timezone.utc)
         rows += [
             ("date of the result", f"{moment:%Y-%m-%d %H:%M} UTC"),
-            ("journal", context["journal"] or "none"),
+            # This class knows both separators, and the result may come from another system.
+            ("journal", PureWindowsPath(context["journal"] or "none").name),
             ("versions", ", ".join(" ".join(pair) for pair in context["versions"].items())),
         ]
-        own = [(n, v, "the study" if given else "default") for n, v, given in context["settings"]]
+        own = [
+            (name, without_folders(value), "the study" if is_given else "default")
+            for name, value, is_given in context["settings"]
+        ]
         parts.append(Table(own, ("setting", "value", "set by")))
     else:
         parts.append("The release that stored this result kept no settings or versions.")
