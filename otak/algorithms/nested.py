@@ -117,7 +117,7 @@ class NestedKriging(KrigingOptions, GrowthOption, SystemAlgorithm):
 
     def _initial_calls(self) -> int:
         known = self._loop.study.data(self.getOrder()[0]).g
-        return max(self.getInitialDesignSize() - len(known), 0)
+        return max(self._loop.study.least_design() - len(known), 0)
 
     def _learn(self, study: Study) -> Steps:
         sizes = self.getPopulationSize(), self.getMaximumPopulationSize()

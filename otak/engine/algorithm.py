@@ -81,7 +81,7 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
 
     def _initial_calls(self) -> int:
         """The calls that the initial design still needs."""
-        size, known = self._settings.design_size, self._loop.study.data
+        size, known = self._loop.study.least_design(), self._loop.study.data
         return sum(max(size - len(known(i)), 0) for i in self._problem.one_component_per_model)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -198,7 +198,7 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
                     "getAskedComponents() returned it."
                 )
             component = list(self.getAskedComponents())
-        models = None if component is None else answers.read_models(problem, component, len(points))
+        models = None if component is None else answers.read_models(problem, component, x)
         told = answers.read_calls(problem, x, y, models, False, gradient)
         told = [self._with_gradient(call) for call in told]
         with self._loop.evaluator.session():

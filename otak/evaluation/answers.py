@@ -1,7 +1,7 @@
 """Outputs that the user gives, matched with what was asked and what is known."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -9,33 +9,49 @@ import numpy as np
 from otak import _checks
 from otak._types import Array
 from otak.evaluation.calling import answer
-from otak.evaluation.gradients import read_gradients
+from otak.evaluation.given_gradients import read_gradients
+from otak.evaluation.labels import aligned, framed, is_series, names_any
 from otak.evaluation.ledger import Call, Key, Ledger, Order
 from otak.evaluation.replicates import ADVICE
 from otak.evaluation.rounding import SIX_DIGITS
-from otak.evaluation.tables import aligned, read_table
+from otak.evaluation.tables import read_table, refuse_rows
 from otak.problem.problem import Problem
 
 
-def read_points(problem: Problem, x: Any) -> Array:
-    aliases = list(problem.models[0].getInputDescription())
+def _rows(problem: Problem, x: Any) -> tuple[Any, Array, Array]:
+    """`x` with its labels, its numbers, and which rows are filled: a sheet may have blank ones."""
+    names, aliases = problem.input_names, list(problem.models[0].getInputDescription())
     outputs = [name for model in problem.models for name in model.getOutputDescription()]
-    return read_table("x", x, problem.input_names, aliases=aliases, others=outputs)
+    x = framed("x", x, [*names, *aliases], len(names))
+    points = read_table("x", x, names, False, aliases, outputs)
+    is_filled = ~np.isnan(points).all(axis=1)
+    refuse_rows("x", is_filled & ~np.isfinite(points).all(axis=1))
+    return x, points, is_filled
 
 
-def read_models(problem: Problem, component: Any, size: int) -> list[int]:
-    """The model of each of `size` rows, from components given by index or by name."""
-    names = [read.name for read in problem.components]
+def read_points(problem: Problem, x: Any) -> Array:
+    _, points, is_filled = _rows(problem, x)
+    return points[is_filled]
+
+
+def read_models(problem: Problem, component: Any, x: Any) -> list[int]:
+    """The model of each point of `x`, from components given by index or by name."""
+    names, (x, _, is_filled) = [read.name for read in problem.components], _rows(problem, x)
+    size = len(is_filled)
     many = hasattr(component, "__len__") and not isinstance(component, str)
     if many and len(component) != size:
         raise ValueError(f"component must have one entry for each of the {size} rows of x.")
+    if many:
+        component = compress(aligned("component", component, x, size, ["component"]), is_filled)
     models = []
     for one in component if many else [component]:
         index = names.index(one) if one in names else one
+        if isinstance(index, float) and index.is_integer():  # as in a column with a blank cell
+            index = int(index)
         if isinstance(index, str) or _checks.integer("component", index, 0) >= len(names):
             raise ValueError(f"component must be one of {names} or its index, got {one!r}.")
         models.append(problem.components[int(index)].model)
-    return models if many else models * size
+    return models if many else models * int(is_filled.sum())
 
 
 def read_calls(
@@ -48,25 +64,32 @@ def read_calls(
 ) -> list[Call]:
     """`y` has the outputs of the model of each row; with no `models`, those of them all."""
     outputs = [list(model.getOutputDescription()) for model in problem.models]
-    given, x = x, read_points(problem, x)
-    labels = [name for own in outputs for name in own] + [c.name for c in problem.components]
-    y = aligned(given, y, x, problem.input_names, labels)
+    given, x, is_filled = _rows(problem, x)
     others = [*problem.input_names, *problem.models[0].getInputDescription()]
+    aliases = []
     if models is None:
         names = [name for own in outputs for name in own]
-        aliases = [component.name for component in problem.components]
-        aliases = aliases if len(aliases) == len(names) else []
-        table = read_table("y", y, names, finite, aliases, others)
+        if len(problem.components) == len(names):
+            aliases = [component.name for component in problem.components]
     elif len({len(outputs[model]) for model in models}) > 1:
         raise ValueError("These models differ in their number of outputs: tell each one apart.")
     else:
         names = outputs[models[0]] if models else ["y"]
         if len(set(models)) > 1:
             names = [f"y{i}" for i in range(len(names))]
-        table = read_table("y", y, names, finite, (), others)
+    labels = [name for own in outputs for name in own] + [c.name for c in problem.components]
+    y = framed("y", y, labels, len(names))
+    _refuse_an_input(y, problem.input_names, x)
+    table = aligned("y", y, given, len(x), [*problem.input_names, *labels])
+    table = read_table("y", table, names, finite, aliases, others)
     if len(table) != len(x):
         raise ValueError(f"y must have one row for each of the {len(x)} in x, got {len(table)}.")
-    rises = None if gradient is None else read_gradients(problem, gradient, *table.shape)
+    refuse_rows("x", ~is_filled & ~np.isnan(table).all(axis=1))
+    rises = None
+    if gradient is not None:
+        rows = given if hasattr(given, "iloc") or len(x) < 2 else y
+        rises = read_gradients(problem, gradient, rows, len(x), names)[is_filled]
+    x, table = x[is_filled], table[is_filled]
 
     def call(model: int, row: int, columns: slice) -> Call:
         own = None if rises is None else rises[row, :, columns]
@@ -76,6 +99,12 @@ def read_calls(
         return [call(model, row, slice(None)) for row, model in enumerate(models)]
     ends = pairwise(np.cumsum([0, *map(len, outputs)]))
     return [call(m, row, slice(*own)) for m, own in enumerate(ends) for row in range(len(x))]
+
+
+def _refuse_an_input(y: Any, names: Sequence[str], points: Array) -> None:
+    for name, column in zip(names, points.T, strict=True) if is_series(y) else ():
+        if names_any([y.name], [name]) and np.array_equal(y, column):
+            raise ValueError(f"y must hold the outputs, and is the input {y.name!r}.")
 
 
 def fresh(problem: Problem, ledger: Ledger, calls: list[Call]) -> list[Call]:

@@ -1,7 +1,6 @@
 """The gradients that come with calls: in the standard space, and held against the values."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import openturns as ot
@@ -9,8 +8,6 @@ from scipy.spatial import KDTree
 
 from otak._types import Array
 from otak.evaluation.lattice import lattice_step
-from otak.evaluation.tables import read_numbers, read_table
-from otak.problem.problem import Problem
 from otak.problem.space import StandardSpace
 
 TEST_STEP = 0.1
@@ -33,24 +30,6 @@ def refuse_finite_differences(model: ot.Function) -> None:
             f"to {2 * model.getInputDimension()} hidden calls for each one. Give it a gradient, as "
             "in ot.PythonFunction(..., gradient=adjoint) or otak.ExternalModel(..., gradients=...)."
         )
-
-
-def read_gradients(problem: Problem, table: Any, size: int, outputs: int) -> Array:
-    """What a user gives for `size` calls: for each, a row an input and a column an output."""
-    names = problem.input_names
-    if outputs == 1 and (hasattr(table, "columns") or isinstance(table, dict | ot.Sample)):
-        table = read_table("gradient", table, names, False, problem.models[0].getInputDescription())
-    try:
-        values = read_numbers([np.array(m) if isinstance(m, ot.Matrix) else m for m in table])
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"gradient must be a table of numbers: {error}") from None
-    shape = size, len(names), outputs
-    if [n for n in values.shape if n != 1] != [n for n in shape if n != 1]:
-        raise ValueError(
-            f"gradient must have the shape {shape}: for each point, the matrix that "
-            f"model.gradient(x) returns, with a row for each input. Its shape is {values.shape}."
-        )
-    return values.reshape(shape)
 
 
 def in_standard_space(

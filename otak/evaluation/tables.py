@@ -11,6 +11,8 @@ import openturns as ot
 from otak._types import Array
 
 _NUMBERED = re.compile(r"(v|x|y|data_|)(\d+)|y|none|")
+_BLANKS = ("", "None", "<NA>")
+_COMMA = '. If its comma is a decimal one, read the file with decimal=","'
 
 
 def named_sample(values: Any, names: Sequence[str]) -> ot.Sample:
@@ -20,7 +22,7 @@ def named_sample(values: Any, names: Sequence[str]) -> ot.Sample:
     return sample
 
 
-def _folded(names: Sequence[Any]) -> list[str]:
+def folded(names: Sequence[Any]) -> list[str]:
     return [re.sub(r"[\s\ufeff]", "", str(name)).casefold() for name in names]
 
 
@@ -36,6 +38,8 @@ def _first_number(names: Sequence[str]) -> int | None:
 def _named_columns(table: Any) -> list[tuple[str, Any]]:
     if isinstance(table, ot.Sample):
         return list(zip(table.getDescription(), np.array(table).T, strict=False))
+    if isinstance(table, ot.PointWithDescription):
+        return list(zip(table.getDescription(), table, strict=False))
     if getattr(getattr(table, "dtype", None), "names", None):
         return [(name, table[name]) for name in table.dtype.names]
     is_row = hasattr(table, "keys") and all(isinstance(name, str) for name in table.keys())  # noqa: SIM118
@@ -44,7 +48,7 @@ def _named_columns(table: Any) -> list[tuple[str, Any]]:
     return []
 
 
-def _order(
+def column_order(
     name: str,
     names: list[str],
     columns: Sequence[str],
@@ -53,13 +57,13 @@ def _order(
 ) -> list[int]:
     """By name; by position only where no name speaks against it."""
     exact = [(names, list(columns)), (names, list(aliases))]
-    for have, wanted in exact + [(_folded(a), _folded(b)) for a, b in exact]:
+    for have, wanted in exact + [(folded(a), folded(b)) for a, b in exact]:
         counts, places = Counter(have), {label: i for i, label in enumerate(have)}
         if len(set(wanted)) == len(columns) and all(counts[n] == 1 for n in wanted):
             return [places[label] for label in wanted]
-    have, wanted = _folded(names), _folded(columns)
-    foreign = set(have) & set(_folded(others)) - set(wanted)
-    known = set(have) & {*wanted, *_folded(aliases)}
+    have, wanted = folded(names), folded(columns)
+    foreign = set(have) & set(folded(others)) - set(wanted)
+    known = set(have) & {*wanted, *folded(aliases)}
     # Names that a library has made up count from 0, and mean nothing.
     unnamed = _first_number(wanted) == 0 or len(set(wanted)) < len(wanted)
     numbered = all(map(_NUMBERED.fullmatch, have))
@@ -81,11 +85,32 @@ def read_numbers(values: Any) -> Array:
         return np.array([read_numbers(part) for part in values])
     if isinstance(values, np.ma.MaskedArray):
         return np.array(np.ma.filled(values.astype(float), np.nan))
-    return np.array(values, dtype=float)
+    cells = np.asarray(values)
+    if cells.dtype.kind in "mMc":  # NumPy would make other numbers of dates and complex ones
+        raise TypeError(f"it holds values of the type {cells.dtype}")
+    if cells.dtype.kind in "OU":
+        return np.vectorize(_number, [float])(np.asarray(values, dtype=object))
+    return cells.astype(float)
 
 
 def _may_be_masked(value: Any) -> bool:
     return isinstance(value, list | tuple | np.ma.MaskedArray)
+
+
+def _number(cell: Any) -> float:
+    """A spreadsheet's reader leaves text in a column if one of its cells is odd."""
+    if str(cell).strip() in _BLANKS:
+        return np.nan
+    try:
+        return float(cell.replace("\N{MINUS SIGN}", "-") if isinstance(cell, str) else cell)
+    except (TypeError, ValueError):
+        advice = _COMMA if isinstance(cell, str) and "," in cell else ""
+        raise ValueError(f"{cell!r} is not a number{advice}") from None
+
+
+def has_names(row: Any) -> bool:
+    is_record = getattr(getattr(row, "dtype", None), "names", None)
+    return hasattr(row, "keys") or isinstance(row, ot.PointWithDescription) or bool(is_record)
 
 
 def read_table(
@@ -100,8 +125,10 @@ def read_table(
 
     `others` are the names of other quantities, which must not be taken for these.
     """
+    if isinstance(table, list | tuple) and any(map(has_names, table)):
+        return np.vstack([read_table(name, row, columns, finite, aliases, others) for row in table])
     found = _named_columns(table)
-    order = _order(name, [n for n, _ in found], columns, aliases, others) if found else None
+    order = column_order(name, [n for n, _ in found], columns, aliases, others) if found else None
     try:
         if order is None:
             values = read_numbers(table)
@@ -118,37 +145,12 @@ def read_table(
             f"{name} must have {len(columns)} column(s), {list(columns)}, and one row for each "
             f"point; its shape is {values.shape}."
         )
-    if finite and not np.isfinite(values).all():
-        row = int(np.flatnonzero(~np.isfinite(values).all(axis=1))[0])
-        raise ValueError(f"{name} has NaN or inf in row {row}: remove or correct that row.")
+    if finite:
+        refuse_rows(name, ~np.isfinite(values).all(axis=1))
     return values
 
 
-def aligned(x: Any, y: Any, points: Array, inputs: Sequence[str], outputs: Sequence[str]) -> Any:
-    """`y` in the order of the rows of `x`, which holds `points`, if pandas has labelled them."""
-    if not hasattr(y, "iloc") or len(y) != len(points):
-        return y
-    if y.ndim == 1:
-        for name, column in zip(_folded(inputs), points.T, strict=True):
-            if [name] == _folded([y.name]) and np.array_equal(y, column):
-                raise ValueError(f"y must hold the outputs, and is the input {y.name!r}.")
-    # The label of a lone value names its job, unless it is the name of a column.
-    is_job = y.ndim == 1 and len(y) == 1 and isinstance(y.index[0], str)
-    if len(y) < 2 and not (is_job and _folded(y.index)[0] not in _folded([*inputs, *outputs])):
-        return y
-    own, plain = list(y.index), list(range(len(y)))
-    theirs = list(x.index) if hasattr(x, "iloc") and (x.ndim == 2 or len(y) > 1) else None
-    if theirs is None:
-        is_clear = y.index.dtype.kind not in "iu" or y.index.is_monotonic_increasing
-    elif own == theirs or set(own) != set(theirs):
-        is_clear = own in (theirs, plain) or (theirs == plain and y.index.is_monotonic_increasing)
-    elif is_clear := y.index.is_unique and plain not in (own, theirs):
-        # A plain index may come from reset_index, and then says nothing of the other's labels.
-        y = y.loc[x.index]
-    if not is_clear:
-        raise ValueError(
-            "The index of y does not tell which row of x each output is for. Give both the same "
-            "index, as y.loc[x.index] does if the labels match, or give y.to_numpy() if its rows "
-            "are in the order of x."
-        )
-    return y.reset_index(drop=True)
+def refuse_rows(name: str, has_gaps: Array) -> None:
+    if has_gaps.any():
+        row = np.argmax(has_gaps)
+        raise ValueError(f"{name} has NaN or inf in row {row}: remove or correct that row.")

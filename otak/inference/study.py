@@ -267,6 +267,13 @@ class Study:
         model = self.problem.components[component].model
         return self.standard([o for o in self.ledger.running.values() if o.model == model])
 
+    def least_design(self) -> int:
+        """The values that the design needs. Given rows that failed or repeat are not replaced."""
+        is_given = any(not (call.paid or call.is_late) for call in self.ledger.calls)
+        if is_given and len(self.settings["InitialDesign"]):
+            return self.settings.given.get("InitialDesignSize", 2)
+        return self.settings.design_size
+
     def fill_design(self, draw: Callable[[int], Array]) -> Generator[Request, None, None]:
         """Call at the user's points, and complete the design out of ``draw(size)``.
 
@@ -288,7 +295,7 @@ class Study:
 
         for _ in range(_MOST_DESIGNS):
             known = min((np.vstack([self.data(c).u, self.running(c)]) for c in components), key=len)
-            if len(known) < size:
+            if len(known) < self.least_design():
                 if len(known):
                     candidates = candidates[farthest(candidates, known, size - len(known))]
                 yield Request(candidates)

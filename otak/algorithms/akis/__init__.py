@@ -16,6 +16,7 @@ from otak.engine.kriging import estimate_on
 from otak.engine.options import KrigingOptions, LearningOption
 from otak.engine.population import design_from
 from otak.engine.safeguards import Safeguards
+from otak.evaluation.labels import framed
 from otak.evaluation.tables import named_sample, read_table
 from otak.inference.calibration import CalibratedLearner
 from otak.inference.estimate import Estimate, Stop
@@ -82,7 +83,8 @@ class AKIS(KrigingOptions, LearningOption, Algorithm):
         ----------
         x : 2-d sequence of float
         """
-        points = read_table("x", x, self._problem.input_names)
+        names = self._problem.input_names
+        points = read_table("x", framed("x", x, names, len(names)), names)
         if not len(points) or np.isnan(self._problem.space.to_standard(points)).any():
             raise ValueError(
                 "x must hold one design point or more, each inside the support of the inputs. "
