@@ -1,4 +1,4 @@
-"""Checks of the scalar settings that users give."""
+"""Checks of the settings that users give."""
 
 import math
 import numbers
@@ -45,3 +45,26 @@ def flag(name: str, value: Any) -> bool:
     if isinstance(value, str) or value not in (True, False):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
+
+
+def by_label(name: str, given: Any, names: Sequence[str]) -> Any:
+    """A pandas object in the order of `names`, if its labels are those; any other as it is."""
+
+    def folded(labels: Any) -> list[str]:
+        return [str(label).strip().casefold() for label in labels]
+
+    if not hasattr(given, "iloc"):
+        return given
+    if not set(folded(getattr(given, "columns", ()))).isdisjoint(folded(names)):
+        given = given.T
+    labels, wanted = list(given.index), list(names)
+    if set(labels) != set(wanted):
+        labels, wanted = folded(labels), folded(wanted)
+    if set(labels).isdisjoint(wanted):
+        return given
+    places = {label: place for place, label in enumerate(labels)}
+    if len(places) < len(labels) or len(set(wanted)) < len(wanted) or set(wanted) - set(places):
+        raise ValueError(
+            f"{name} must have the labels {list(names)}, each once; it has {list(given.index)}."
+        )
+    return given.iloc[[places[label] for label in wanted]]

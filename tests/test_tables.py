@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import sys
 
 import numpy as np
 import openturns as ot
@@ -131,6 +132,8 @@ def test_blank_rows_are_passed_over_and_a_blank_output_has_failed(recorded, read
         (X.assign(gap=["1,5", "2"]), Y, None, "'1,5' is not a number.*decimal"),
         (X, ["4", "#DIV/0!"], None, "#DIV/0!"),
         (X.assign(gap=pd.to_datetime(["2026-05-01"] * 2)), Y, None, "datetime"),
+        (pd.read_csv(io.StringIO("load;gap\n0.1;1")), [4.0], None, "separator"),
+        (X * np.nan, Y * np.nan, None, "NaN or inf in row 0"),
         (X, Y + 1j, None, "complex"),
     ],
 )
@@ -146,6 +149,8 @@ def test_components_are_matched_by_their_labels():
     algorithm = otak.AKSYS(ot.UnionEvent([ot.ThresholdEvent(y, ot.Less(), -2.0) for y in outputs]))
     sheet = X.assign(y=Y, code=[0, 1]).reindex([*JOBS, "blank"])
     algorithm.tell(sheet, sheet.y, sheet.code[::-1])
+    algorithm.setCosts(pd.Series([1.0, 40.0], algorithm.getComponentNames())[::-1])
+    assert list(algorithm.getCosts()) == [1.0, 40.0]
     result = algorithm.getResult()
     assert [np.ravel(result.getOutputSample(c)).tolist() for c in (0, 1)] == [[4.0], [5.0]]
 
@@ -162,3 +167,49 @@ def test_a_table_with_failed_and_repeated_rows_needs_no_budget(method):
     result = algorithm.getResult()
     assert result.getCallsNumber() == 0 and len(result.getFailedInputSample()) == np.isnan(y).sum()
     assert result.getProbabilityEstimate() == pytest.approx(TRUTH, rel=0.3)
+
+
+def test_limits_are_matched_by_their_labels():
+    model = ot.SymbolicFunction(["a"], ["sag", "twist"], "sag := a; twist := 10 * a")
+    limits = pd.Series({"Twist": 40.0, "sag": 2.0})
+    for upper in (limits, limits.to_frame(), limits.to_frame().T):
+        assert otak.WorstCaseEvent(model, ot.Normal(), upper=upper).getFunction()([1.0])[0] == 0.5
+    with pytest.raises(ValueError, match="upper must have the labels"):
+        otak.WorstCaseEvent(model, ot.Normal(), upper=limits[["sag"]])
+
+
+@pytest.mark.parametrize("table", [TURNED.iloc[0], TURNED[:1], TURNED[:1].T])
+def test_the_derivatives_of_a_solver_are_matched_by_their_labels(table):
+    model = otak.ExternalModel(
+        [sys.executable, "-c", "{{ load }}, {{ gap }}"],
+        inputs=["load", "gap"],
+        outputs={"sag": lambda folder: 1.0},
+        gradients={"sag": lambda folder: table},
+    )
+    assert np.ravel(model.gradient([0.0, 0.0])).tolist() == [7.0, 9.0]
+
+
+@pytest.mark.parametrize("cut", [0, 1, 3, 25])
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+def test_a_journal_that_windows_has_saved_is_read_and_added_to(encoding, mark, cut, tmp_path):
+    def tell(rows):
+        algorithm = configure(otak.AKMCS(make_event("1 / 0")), Journal=path)
+        algorithm.tell(rows, np.sum(rows, axis=1))
+
+    path, x = tmp_path / "j", generator().normal(size=(4, 2))
+    tell(x[:3])
+    data = (mark + path.read_text().replace("\n", "\r\n")).encode(encoding)
+    path.write_bytes(data[: len(data) - cut])
+    assert np.array_equal(otak.readJournal(path)[0][:2], x[:2])
+    tell(x[2:])
+    assert np.array_equal(otak.readJournal(path)[0], x)
+    assert len(list(map(json.loads, path.read_text(encoding).lstrip(mark).split("\n")[:-1]))) == 5
+
+
+@pytest.mark.skipif(ot.__version__ < "1.28", reason="it is refused for any interval")
+def test_an_interval_that_openturns_has_rounded_beyond_use_is_refused():
+    inputs = ot.RandomVector(ot.Normal(1000.0, 0.01))
+    vector = ot.CompositeRandomVector(ot.SymbolicFunction("a", "a"), inputs)
+    with pytest.raises(ValueError, match="DomainEvent"):
+        otak.AKSYS(ot.ThresholdEvent(vector, ot.Interval(1000.0249, 1000.0351)))

@@ -26,6 +26,7 @@ class SystemAlgorithm(Algorithm):
         expected = f"{name} must have one entry for each of the {len(names)} components, {names}"
         if isinstance(values, str | dict | set) or not hasattr(values, "__len__"):
             raise TypeError(f"{expected}, got {values!r}.")
+        values = _checks.by_label(name, values, names)
         if len(values) != len(names):
             raise ValueError(
                 f"{expected}, got {len(values)}. An output that the event uses twice counts once."

@@ -24,8 +24,9 @@ def _rows(problem: Problem, x: Any) -> tuple[Any, Array, Array]:
     outputs = [name for model in problem.models for name in model.getOutputDescription()]
     x = framed("x", x, [*names, *aliases], len(names))
     points = read_table("x", x, names, False, aliases, outputs)
-    is_filled = ~np.isnan(points).all(axis=1)
-    refuse_rows("x", is_filled & ~np.isfinite(points).all(axis=1))
+    is_filled = np.asarray(~np.isnan(points).all(axis=1))
+    # A reader that knows no decimal comma leaves nothing but NaN, which is no blank sheet.
+    refuse_rows("x", (is_filled | ~is_filled.any()) & ~np.isfinite(points).all(axis=1))
     return x, points, is_filled
 
 

@@ -5,7 +5,7 @@ import io
 import os
 import threading
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import openturns as ot
@@ -19,7 +19,7 @@ from otak.evaluation.tables import named_sample
 from otak.problem.problem import Problem
 
 
-def _read(file: BinaryIO, path: str) -> Contents:
+def _read(file: io.BufferedReader, path: str) -> Contents:
     contents = decode(file, path)
     if contents.torn:
         ot.Log.Warn(f"otak: the last line of {path}, {contents.torn}, is torn and was dropped.")
@@ -67,6 +67,7 @@ class Journal:
         self._seen: tuple[int, ...] = ()  # the file, as it was last read or written
         self._size = 0  # of its whole lines
         self._lead = b""  # what must precede the next line
+        self._encoding = "utf-8"  # unless an editor has saved it in another
         self._saved: dict[Hashable, Entry] = {}
         self._unsaved = list(unsaved)
         self._news: list[Entry] = []
@@ -128,8 +129,9 @@ class Journal:
         contents = _read(open(file.fileno(), "rb", closefd=False), self.path)  # noqa: SIM115
         if contents.header and self._accepts(contents):
             self._size, self._lead = contents.size, b"" if contents.ends_line else b"\n"
+            self._encoding = contents.encoding
         else:
-            self._size, self._lead = 0, encode(self._header)
+            self._size, self._lead, self._encoding = 0, encode(self._header), "utf-8"
             sync_folder(self.path)
         present = {_identity(entry): entry for entry in contents.entries}
         self._news += [entry for key, entry in present.items() if key not in self._saved]
@@ -169,7 +171,7 @@ class Journal:
                 self._unsaved = []
 
     def _write(self, data: bytes, durable: bool) -> None:
-        file = self._file
+        file, data = self._file, data.decode().encode(self._encoding)
         assert file is not None
         try:
             if os.fstat(file.fileno()).st_size > self._size:

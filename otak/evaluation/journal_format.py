@@ -6,7 +6,7 @@ import json
 import math
 import re
 from dataclasses import dataclass, field
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from otak.evaluation.ledger import (
 
 LONGEST_LINE = 50_000_000  # bytes; a call of 500 inputs takes 10 000
 _OPENING = json.dumps({"format": FORMAT}).encode()[:-1]
+_HALF_CHARACTER = "\ufffd"  # what a write that was cut short leaves of one in UTF-16
 _ARRAYS = ("weights", "pooled", "expected", "learnt")
 _PASSED_OVER = {"seed": [0], "calls": 0}  # without these, the first release takes a line for damage
 # The second release takes a line for a mark if it has the key "optional". A note gives it one at a
@@ -110,16 +111,21 @@ class Contents:
     size: int = 0
     torn: int | None = None
     ends_line: bool = True
+    encoding: str = "utf-8"
 
 
-def decode(file: BinaryIO, path: str) -> Contents:
+def decode(file: io.BufferedReader, path: str) -> Contents:
     """`file` is closed afterwards."""
-    with io.TextIOWrapper(file, "latin-1", newline="") as text:  # one character for each byte
-        contents, number = Contents(), 0
-        values: dict[Key, Array] = {}
-        while line := text.readline(LONGEST_LINE + 1).encode("latin-1"):
-            if (number := number + 1) == 1:
-                line = _without_mark(line, contents, path)
+    contents, number = Contents(), 0
+    values: dict[Key, Array] = {}
+    # Without the mark, this names the order of the bytes, which an append must follow.
+    if "16" in (found := json.detect_encoding(file.peek(8).lstrip(codecs.BOM_UTF16))):
+        contents.encoding = found
+    errors = "surrogateescape" if contents.encoding == "utf-8" else "replace"
+    with io.TextIOWrapper(file, contents.encoding, errors, newline="") as text:
+        while whole := text.readline(LONGEST_LINE + 1).removesuffix(_HALF_CHARACTER):
+            number += 1
+            line = whole.removeprefix("\ufeff").encode(errors="surrogateescape")
             try:
                 if len(line) > LONGEST_LINE:
                     raise ValueError(f"it is longer than the limit of {LONGEST_LINE // 10**6} MB")
@@ -139,16 +145,9 @@ def decode(file: BinaryIO, path: str) -> Contents:
                 raise JournalError(
                     f"The journal {path} is damaged on line {number}: {error}. Mend or delete it."
                 ) from None
-            contents.size += len(line)
+            contents.size += len(whole.encode(contents.encoding, errors))
             contents.ends_line = line.endswith((b"\n", b"\r"))
     return contents
-
-
-def _without_mark(line: bytes, contents: Contents, path: str) -> bytes:
-    if line.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)):
-        raise JournalError(f"The journal {path} is in UTF-16 or UTF-32: save it as UTF-8.")
-    contents.size = len(codecs.BOM_UTF8) * line.startswith(codecs.BOM_UTF8)
-    return line[contents.size :]
 
 
 def _is_torn(line: bytes, error: Exception, contents: Contents) -> bool:

@@ -73,9 +73,11 @@ def column_order(
         positional = unnamed and not known and not numbered
     if have == wanted or (positional and not foreign):
         return list(range(len(names)))
+    advice = "Rename them, or give a plain array in that order."
+    if re.search(r"[;,\t]|^sep=|Unnamed", " ".join(names)):
+        advice += " If they come from a file, check its separator, and skip any title above them."
     raise ValueError(
-        f"{name} must have the columns {list(columns)}, each once; it has {names}. Rename them, or "
-        "give a plain array in that order."
+        f"{name} must have the columns {list(columns)}, each once; it has {names}. {advice}"
     )
 
 
@@ -150,7 +152,7 @@ def read_table(
     return values
 
 
-def refuse_rows(name: str, has_gaps: Array) -> None:
+def refuse_rows(name: str, has_gaps: Array | np.bool_) -> None:
     if has_gaps.any():
         row = np.argmax(has_gaps)
         raise ValueError(f"{name} has NaN or inf in row {row}: remove or correct that row.")

@@ -111,9 +111,9 @@ def _hidden_interval(event: ot.RandomVector) -> tuple[ot.Function, list[Side]] |
     for output, sign, low in sides:
         high = min((b for o, s, b in sides if o == output and s > 0), default=math.inf)
         if sign < 0 and high - low < 1e-3 * abs(low):
-            ot.Log.Warn(
-                "otak: ot.ThresholdEvent(vector, interval) keeps six digits of each bound, here "
-                f"[{low:g}, {high:g}]. ot.DomainEvent(vector, interval) keeps them all."
+            raise ValueError(
+                "ot.ThresholdEvent(vector, interval) keeps six digits of each bound, too few for "
+                f"[{low:g}, {high:g}]. Write ot.DomainEvent(vector, interval), which keeps all."
             )
     return function.getRightFunction(), sides
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
+from otak import _checks
 from otak._types import Array
 from otak.problem.envelope import Envelope
 
@@ -57,6 +58,8 @@ class WorstCaseEvent(ot.ThresholdEvent):
                 f"{type(model).__name__}. Wrap Python code in ot.PythonFunction."
             )
         inputs = _random_vector(inputs, model.getInputDimension())
+        names = list(model.getOutputDescription())
+        lower, upper = _by_output("lower", lower, names), _by_output("upper", upper, names)
         limits = _limits("lower", lower, -np.inf, shape), _limits("upper", upper, np.inf, shape)
         function = ot.Function(LeastMargin(model, Envelope(*limits, mesh)))
         super().__init__(ot.CompositeRandomVector(function, inputs), ot.LessOrEqual(), 0.0)
@@ -73,6 +76,12 @@ def _random_vector(inputs: Any, dimension: int) -> ot.RandomVector:
             f"inputs must have the model's {dimension} inputs, got {inputs.getDimension()}."
         )
     return ot.RandomVector(inputs)
+
+
+def _by_output(name: str, given: Any, names: list[str]) -> Any:
+    """A table of limits has a row for each vertex, and a column for each output."""
+    ordered = _checks.by_label(name, given, names)
+    return given if ordered is given else ordered.T
 
 
 def _limits(name: str, given: Any, none: float, shape: tuple[int, int]) -> Array:

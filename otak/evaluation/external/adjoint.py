@@ -10,7 +10,7 @@ import numpy as np
 
 from otak._types import Array
 from otak.evaluation.external.errors import SolverError
-from otak.evaluation.external.readers import Reader, _reader
+from otak.evaluation.external.readers import FunctionReader, Reader, _reader
 from otak.evaluation.external.solver import Solver
 
 # OpenTURNS asks for a gradient after the value, and of another copy of the solver. So each thread
@@ -19,7 +19,7 @@ _last = threading.local()
 
 
 def gradient_readers(
-    gradients: Any, outputs: Mapping[str, Reader], inputs: int
+    gradients: Any, outputs: Mapping[str, Reader], names: list[str]
 ) -> list[list[Reader]]:
     """For each of the `outputs`, the readers whose numbers make its rows of derivatives."""
     if not isinstance(gradients, Mapping) or set(gradients) != set(outputs):
@@ -27,7 +27,7 @@ def gradient_readers(
             f"gradients must be a dictionary with the names of outputs, {list(outputs)}; got "
             f"{gradients!r}."
         )
-    found = []
+    found, inputs = list[list[Reader]](), len(names)
     for name, reader in outputs.items():
         how, count = gradients[name], len(reader.names)
         if not callable(how) and not (isinstance(how, list) and len(how) == inputs and count == 1):
@@ -35,9 +35,10 @@ def gradient_readers(
                 f"gradients[{name!r}] must be a function of the folder; or, for one value, a list "
                 f"with a (file, pattern) for each of the {inputs} inputs. Got {how!r}."
             )
-        found.append(
-            [_reader(name, own) for own in ([(how, inputs * count)] if callable(how) else how)]
-        )
+        if callable(how):
+            found.append([FunctionReader((name,) * (inputs * count), how, tuple(names))])
+        else:
+            found.append([_reader(name, own) for own in how])
     return found
 
 

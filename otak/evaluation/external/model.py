@@ -120,7 +120,7 @@ class ExternalModel(ot.Function):
         if gradients is None:
             solver = Solver(*settings)
         else:
-            solver = AdjointSolver(gradient_readers(gradients, readers, len(names)), *settings)
+            solver = AdjointSolver(gradient_readers(gradients, readers, names), *settings)
         evaluation = (function := ot.Function(solver)).getEvaluation()
         # This name shows through any composition, and that is where a journal finds the digest.
         evaluation.setName(SOLVER_PREFIX + solver.digest)

@@ -49,13 +49,16 @@ class FunctionReader:
 
     names: tuple[str, ...]
     function: Callable[[Path], Any]
+    labels: tuple[str, ...] = ()
+    """The order of its rows, should pandas have named them."""
 
     def traits(self) -> list[Any]:
         return [self.function]
 
     def __call__(self, folder: Path) -> Array:
         try:
-            values = read_numbers(self.function(folder)).ravel()
+            found = _checks.by_label("its table", self.function(folder), self.labels)
+            values = read_numbers(found).ravel()
         except Exception as error:
             raise SolverError(f"its function raised {type(error).__name__}: {error}") from error
         if len(values) != len(self.names):
