@@ -213,6 +213,8 @@ def test_a_long_log_is_not_held_in_memory(monkeypatch):
         ("log.simpleFoam", "--> FOAM FATAL IO ERROR: (openfoam-2312)"),
         ("messag", " E r r o r   t e r m i n a t i o n"),
         ("job.mess", "--- DIAGNOSTIC JOB : <S>_NO_CONVERGENCE"),
+        ("out", "Fatal Error: Time step too small"),
+        ("otak-stderr.log", "run.sh: line 3: 71 Aborted (core dumped) solver"),
         ("out", "OpenSees > analyze failed, returned: -3 error flag"),
     ],
 )
@@ -228,6 +230,7 @@ HARMLESS = """0 errors, 2 warnings
  NUMBER OF ERROR   MESSAGES ENCOUNTERED=          0
  NUMBER OF FATAL ERRORS: 0
 0 FATAL ERROR(S)
+Fatal error: none
  *WARNING in e_c3d: error estimate 1e-3
 time step continuity errors : sum local = 1e-9
 trapFpe: Floating point exception trapping enabled (FOAM_SIGFPE).

@@ -32,9 +32,14 @@ FATAL_MESSAGES = (
     r"<(?:F> <[A-Z]|F>_[A-Z]|S>_(?:ERROR|NO_CONVERGENCE|CPU_LIMIT|MEMORY))",  # Code_Aster
     r"analyze failed, returned: -\d",  # OpenSees
     r"Error Exit ---",  # SU2
+    r"Xyce Abort",  # Xyce
+    r"ERROR:: ",  # Elmer
+    r"Fatal [Ee]rror:(?![ \t]*(?:0|[Nn]one)\b)",  # LTspice and GROMACS
     r"Fortran runtime error",  # gfortran
+    r"ERROR STOP",  # gfortran
     r"forrtl: severe",  # Intel Fortran
     r"Segmentation fault",  # a solver behind a script that ends with 0
+    r"\(core dumped\)",  # likewise
     r"MPI_ABORT was invoked",  # Open MPI
 )
 # Where the common solvers write their messages, besides the standard output and error.
