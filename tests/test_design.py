@@ -287,6 +287,18 @@ def test_equalities_may_repeat_each_other(formulas):
     assert np.ptp(result.getOptimalPoint()) < 1e-8
 
 
+@pytest.mark.parametrize(
+    ("kind", "formulas"),
+    [
+        ("Inequality", ("2 - a", "a^2 - 4")),
+        pytest.param("Equality", ("exp(a) - exp(2)",), marks=pytest.mark.slow),
+    ],
+)
+def test_cheap_constraints_may_pin_a_size(kind, formulas):
+    problem = make_problem(**{f"{kind}Constraint": cheap(*formulas)})
+    assert_optimal(solved(build(problem=problem)), 2 + 3 + BETA)
+
+
 @pytest.mark.slow
 def test_integers_are_found_that_meet_an_equality():
     kinds, total = [KINDS.INTEGER] * 2, cheap("0.1 * a + 0.1 * b - 0.7")

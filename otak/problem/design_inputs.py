@@ -1,5 +1,6 @@
 """The law of the model's inputs at each design, and one space that holds them all."""
 
+import contextlib
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -19,6 +20,7 @@ from otak.problem.sweep import END
 _SCORES = np.array([-9.0, -END, 0.0, END])  # at which the laws of two designs are compared
 _CLEAR_OF_ZERO = 0.05  # of its median: an input that stays above this is learnt in logarithms
 _LEAST_POSITIVE = 1e-3  # of its least value so far, for the few points that sampling takes past 0
+_BESIDE = 0.01  # share of a range
 _PROBED, _CACHED = 32, 2000  # candidates whose laws are compared; laws that are kept
 
 
@@ -37,7 +39,7 @@ class DesignInputs:
         self.law = self._first[1]
         """That of one design, for its names."""
         probes = np.vstack([designs.candidates[:_PROBED], designs.extremes()])
-        laws = [self.space_at(shares).distribution for shares in probes]
+        laws = [self.space_at(shares).distribution for shares in probes] + self._laws_beside()
         own = [_Input([law.getMarginal(i) for law in laws]) for i in range(laws[0].getDimension())]
         self.space = StandardSpace(ot.JointDistribution([one.envelope() for one in own]))
         self._floors = np.array([one.floor for one in own])
@@ -50,6 +52,19 @@ class DesignInputs:
                 "inputs_at gives the same law for every design, so no design changes a "
                 "probability. Give each size to the model as an input, with ot.Dirac(design[i])."
             )
+
+    def _laws_beside(self) -> list[ot.Distribution]:
+        """At designs that the cheap constraints just rule out, where the search takes its slopes.
+
+        An input that those constraints pin would otherwise have their rounding for its range.
+        """
+        designs, laws = self.designs, []
+        steps = _BESIDE * np.eye(designs.dimension)[designs.is_free]
+        for shares in designs.candidates[0] + np.vstack([steps, -steps]):
+            if not designs.allows(shares):
+                with contextlib.suppress(Exception):  # such a design may have no law
+                    laws.append(self.space_at(shares).distribution)
+        return laws
 
     def pickled(self) -> bytes:
         """The user's problem and function, with all that the latter needs of a script."""

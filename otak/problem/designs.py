@@ -235,6 +235,8 @@ class Designs:
         for axis in np.flatnonzero(self.is_free).tolist():
             (far := here.copy())[:, axis] = np.roll(here[:, axis], 1)
             rows = np.vstack([here, far])
+            # A step that lies just on a bound, or half way, would pass for a slope.
+            rows[:, axis] = np.abs(rows[:, axis] - 10 * _NUDGE)
             # Away from the designs that are allowed, a formula may have no value.
             with contextlib.suppress(RuntimeError, TypeError):
                 values = figures(rows)
