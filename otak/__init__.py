@@ -27,7 +27,7 @@ if typing.TYPE_CHECKING:
     from otak.results.result import ReliabilityResult
     from otak.surrogates.kriging import Kriging
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AKIS",

@@ -40,3 +40,10 @@ def test_no_code_outside_surrogates_asks_for_the_kind_of_a_posterior():
     for path in Path(otak.__file__).parent.rglob("*.py"):
         found = re.search(rf"(isinstance|cast)\(.*\b({kinds})\b", path.read_text("utf-8"))
         assert not found or "surrogates" in path.parts, path
+
+
+def test_the_changelog_opens_with_this_version():
+    path = Path(__file__).parents[1] / "doc" / "changelog.md"
+    if not path.exists():
+        pytest.skip("these tests were copied without the manual")
+    assert re.findall(r"^## (.*)", path.read_text("utf-8"), re.MULTILINE)[0] == otak.__version__
