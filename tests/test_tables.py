@@ -48,7 +48,7 @@ def recorded(request, tmp_path):
 
 
 def described(row):
-    point = ot.PointWithDescription(row.to_numpy())
+    point = ot.PointWithDescription(row.tolist())
     point.setDescription(list(row.index))
     return point
 
