@@ -32,6 +32,9 @@ SECOND_FIGURES, SECOND_RECORDED = (
     json.loads((SECOND / f"{name}.json").read_text()) for name in ("figures", "recorded")
 )
 
+THIRD = DATA.parent / "d2442b0"
+THIRD_FIGURES = json.loads((THIRD / "figures.json").read_text())
+
 written_by_1_28 = pytest.mark.skipif(ot.__version__ < "1.28", reason="OpenTURNS 1.28 wrote them")
 
 
@@ -49,7 +52,7 @@ def opened(data, again):
     return PublicOnly(io.BytesIO(pickle.dumps(value))).load() if again else value
 
 
-@pytest.mark.parametrize("release", [DATA, SECOND], ids=lambda path: path.name)
+@pytest.mark.parametrize("release", [DATA, SECOND, THIRD], ids=lambda path: path.name)
 def test_every_signature(release):
     for line in (release / "api.txt").read_text().splitlines():
         name, arguments = re.fullmatch(r"([\w.]+)\((.*)\)", line).groups()
@@ -208,6 +211,28 @@ def test_journals_of_the_second_release_resume(name, truth, tmp_path):
     assert_answers(result, truth)
     assert set(map(tuple, old.getInputSample())) <= set(map(tuple, result.getInputSample()))
     assert path.read_bytes().startswith((SECOND / f"{name}.jsonl").read_bytes())
+
+
+def third(name, again=False):
+    return opened(lzma.decompress((THIRD / f"{name}.pickle.xz").read_bytes()), again)
+
+
+@written_by_1_28
+@pytest.mark.parametrize("name", THIRD_FIGURES)
+def test_results_and_journals_of_the_third_release_open(name):
+    result = third(f"{name}.result", again=name != "external")
+    assert {"text": str(result), "calls": result.getCallsNumber()} == THIRD_FIGURES[name]
+    recorded = otak.readJournal(THIRD / f"{name}.jsonl")[0]
+    assert set(map(tuple, result.getInputSample())) <= set(map(tuple, recorded))
+
+
+@written_by_1_28
+def test_an_algorithm_of_the_third_release_goes_on():
+    algorithm = third("unfinished.algorithm", again=True)
+    before = algorithm.getResult().getInputSample()
+    configure(algorithm, MaximumCallsNumber=300).run()
+    assert_answers(algorithm.getResult(), 1.8495e-3)
+    assert algorithm.getResult().getInputSample()[: len(before)] == before
 
 
 def test_a_result_opens_even_if_its_law_is_now_refused():
