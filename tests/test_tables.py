@@ -48,7 +48,7 @@ def recorded(request, tmp_path):
 
 
 def described(row):
-    point = ot.PointWithDescription(row.tolist())
+    point = ot.PointWithDescription(ot.Point(row.tolist()))
     point.setDescription(list(row.index))
     return point
 
@@ -64,6 +64,7 @@ def described(row):
         (dict(X.iterrows()), Y[::-1]),
         ([pd.Series(row) for row in X.to_numpy()], list(Y)),
         (X[["gap", "load"]].to_dict("records"), list(Y)),
+        (list(X[["gap", "load"]].itertuples()), list(Y)),
         (list(X[["gap", "load"]].to_records(index=False)), list(Y)),
         (list(map(described, rows_of(X[["gap", "load"]]))), list(Y)),
     ],
@@ -91,8 +92,9 @@ def test_a_gradient_is_matched_by_its_labels(recorded, x, gradient):
     assert recorded("gradient", x, Y, gradient=gradient) == right
 
 
-def test_the_gradient_of_one_point_may_be_a_series(recorded):
-    found = recorded("gradient", X.iloc[0], [4.0], gradient=TURNED.iloc[1])
+@pytest.mark.parametrize("gradient", [TURNED.iloc[1], ot.Matrix([[6.0], [8.0]])])
+def test_the_gradient_of_one_point_needs_no_list(recorded, gradient):
+    found = recorded("gradient", X.iloc[0], [4.0], gradient=gradient)
     assert found == {(0.1, 1.0): [[6.0, 8.0]]}
 
 
@@ -162,6 +164,7 @@ def test_a_table_with_failed_and_repeated_rows_needs_no_budget(method):
     algorithm = configure(
         method(make_event("1 / 0")), FailedCallPolicy="skip", MaximumCallsNumber=0
     )
+    algorithm.setInitialDesignSize(80)
     algorithm.setInitialDesign(np.vstack([x, x[:2]]), np.append(y, y[:2]))
     algorithm.run()
     result = algorithm.getResult()

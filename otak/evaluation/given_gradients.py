@@ -31,7 +31,8 @@ def read_gradients(
 
     table = framed("gradient", table, labels, len(names))
     is_frame = hasattr(table, "columns")
-    if size == 1 and is_frame and (len(table) > 1 or len(outputs) > 1):
+    is_matrix = isinstance(table, ot.Matrix) or (is_frame and max(len(table), len(outputs)) > 1)
+    if size == 1 and is_matrix:
         table = [table]
     elif is_series(table) and table.dtype == object and len(table) == size:  # a cell a point
         table = aligned("gradient", table, x, size, labels)

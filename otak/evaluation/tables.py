@@ -38,6 +38,8 @@ def _first_number(names: Sequence[str]) -> int | None:
 def _named_columns(table: Any) -> list[tuple[str, Any]]:
     if isinstance(table, ot.Sample):
         return list(zip(table.getDescription(), np.array(table).T, strict=False))
+    if hasattr(table, "_asdict"):  # a named tuple, as DataFrame.itertuples gives
+        return list(table._asdict().items())
     if isinstance(table, ot.PointWithDescription):
         return list(zip(table.getDescription(), table, strict=False))
     if getattr(getattr(table, "dtype", None), "names", None):
@@ -111,8 +113,9 @@ def _number(cell: Any) -> float:
 
 
 def has_names(row: Any) -> bool:
-    is_record = getattr(getattr(row, "dtype", None), "names", None)
-    return hasattr(row, "keys") or isinstance(row, ot.PointWithDescription) or bool(is_record)
+    if getattr(getattr(row, "dtype", None), "names", None):
+        return True
+    return hasattr(row, "keys") or hasattr(row, "_asdict") or type(row) is ot.PointWithDescription
 
 
 def read_table(

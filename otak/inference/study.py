@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _SHORTEST_CALL = 1e-3  # seconds; less is noise, which must not make seeded runs differ
 _EARLY_START = 0.4  # of the design: free workers do not wait for its slowest calls
 _SAME_SIZE = 10  # decimals of a standard coordinate
+_LEAST_DESIGN = 2  # values, without which nothing can be fitted
 _MOST_DESIGNS = 20  # to be drawn while calls fail; the evaluator gives up before that
 
 
@@ -270,9 +271,8 @@ class Study:
     def least_design(self) -> int:
         """The values that the design needs. Given rows that failed or repeat are not replaced."""
         is_given = any(not (call.paid or call.is_late) for call in self.ledger.calls)
-        if is_given and len(self.settings["InitialDesign"]):
-            return self.settings.given.get("InitialDesignSize", 2)
-        return self.settings.design_size
+        own, size = len(self.settings["InitialDesign"]), self.settings.design_size
+        return _LEAST_DESIGN if is_given and own >= size else size
 
     def fill_design(self, draw: Callable[[int], Array]) -> Generator[Request, None, None]:
         """Call at the user's points, and complete the design out of ``draw(size)``.
@@ -301,7 +301,7 @@ class Study:
                 yield Request(candidates)
             while self.ledger.running and fewest() < max(_EARLY_START * size, 3):
                 yield Request(wait=True, until_news=True)
-            if fewest() >= 2:
+            if fewest() >= _LEAST_DESIGN:
                 return
             is_design = self.problem.held is not None
             candidates = draw(size) if is_design else self.rng.normal(size=(size, self.dimension))
