@@ -27,6 +27,10 @@ _NOT_A_LIST = (
     "func_sample, one such list for each point)"
 )
 _SOLVER = re.compile(rf"(RuntimeError: .*Python exception: )?{SolverError.__name__}: ")
+# OpenTURNS 1.27 raises its own error, with the message, and a traceback that ends in it again.
+_WRAPPED = re.compile(
+    r"RuntimeError: InternalException : (.*?)\s*\nTraceback .*\n(?:\S*\.)?(\w+): \1\s*", re.DOTALL
+)
 _LOOP = ot.OpenTURNSPythonFunction._exec_sample.__code__
 
 
@@ -86,6 +90,8 @@ def call_model(
         if is_interruption(error):
             raise KeyboardInterrupt from error
         text = f"{type(error).__name__}: {error}"
+        if wrapped := _WRAPPED.fullmatch(text):
+            text = f"{wrapped[2]}: {wrapped[1]}"
         # OpenTURNS 1.27 only keeps the text of an exception.
         if setup := re.search(f"{SolverSetupError.__name__}: (.*)", text, re.DOTALL):
             raise SolverSetupError(setup[1]) from None
