@@ -221,8 +221,9 @@ def test_ask_and_tell_and_then_resuming_pay_for_each_call_once(tmp_path, digits,
     assert_holds(result := algorithm.getResult(), truth(sd))
     assert result.getCallsNumber() == (paid := len(model.points))
     assert not is_stochastic or len(np.unique(model.points, axis=0)) < paid
+    model = plane(sd)  # as the script builds it when it is run again
     again = solve(otak.AdaptiveReliability, make_event(model.function), **settings)
-    assert len(model.points) == paid == again.getCallsNumber()
+    assert not model.points and again.getCallsNumber() == paid
 
 
 @pytest.mark.slow
@@ -277,6 +278,15 @@ def test_replicates_that_never_differ_are_not_called_noise():
     result = solve(otak.AdaptiveReliability, make_event("2.8 - u1"), **STOCHASTIC)
     assert_holds(result, truth(0.0))
     assert "noise" not in result.getStatusMessage() and "fixed seed" in result.getStatusMessage()
+
+
+def test_a_cache_does_not_hide_the_noise():
+    event = make_event(ot.MemoizeFunction(plane().function))
+    result = solve(otak.AdaptiveReliability, event, **STOCHASTIC)
+    assert_holds(result, truth())
+    # The calls that this target takes give its size to 10 %.
+    assert result.getNoiseStandardDeviation() == pytest.approx(20, rel=0.4)
+    assert len(result.getInputSample().sortUnique()) >= result.getCallsNumber() - 2
 
 
 @pytest.mark.slow

@@ -15,9 +15,8 @@ _FIRST, _LAST = 20, 100  # calls that are read: the first give the shape, the la
 _SCALES = (0.06, 0.12, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 _NUGGETS = np.append(JITTER, np.logspace(-8, 1, 28))  # from no noise to nothing else
 _EVIDENCE = 4.0  # the log likelihood that noise must add: odds of fifty to one
-_LOUDEST = (
-    0.4  # of the outputs' spread: so much scatter is as likely a shape that is not learnt yet
-)
+# Of the outputs' spread: so much scatter is as likely a shape that is not learnt yet.
+_LOUDEST = 0.4
 _FAILURES = 2000  # points, which give their mean depth to about 2 %
 
 

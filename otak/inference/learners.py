@@ -137,6 +137,8 @@ class SystemLearner:
         """
         study, request = self._study, Request()
         for component in study.problem.one_component_per_model:
+            if study.observations(component).echoes >= _LEAST_REPLICATES:
+                continue
             data, parts = study.data(component), fitted.surrogates[component].parts
             _, rows, counts = np.unique(data.u, axis=0, return_index=True, return_counts=True)
             is_clear = any(p.noise_law and p.noise_law.share > _CLEAR_NOISE for p in parts)

@@ -49,6 +49,8 @@ class Observations:
         self.outliers = 0
         self.suspects: list[Call] = []
         """The calls that are left out because those just beside them refute their output."""
+        self.echoes = 0
+        """The replicates that are left out because none differs."""
         self._datasets: dict[Hashable, Dataset] = {}
         self._crash_region: CrashRegion | None = None
 
@@ -69,7 +71,9 @@ class Observations:
             own = (c for c in self._problem.components if c.model == self._model)
             margins = (read.margin_of(self._y) for read in own)
             suspect = np.any([corrupt(self._u, g, is_stochastic) for g in margins], axis=0)
-            kept, self.outliers = ~(outlier | suspect), int(outlier.sum())
+            echo = _echoes(self._u, self._y) if is_stochastic else np.zeros_like(outlier)
+            kept = ~(outlier | suspect | echo)
+            self.outliers, self.echoes = int(outlier.sum()), int(echo.sum())
             self.suspects = list(compress(self._calls, suspect & ~outlier))
             self.u, self.y, self._datasets = self._u[kept], self._y[kept], {}
             self._kept = list(compress(self._calls, kept))
@@ -144,6 +148,14 @@ class Observations:
                     pools.append(side[np.argsort(np.abs(gap[side]))[:KEPT_OF_MANY]])
         pool = np.setdiff1d(np.concatenate(pools), chosen)
         return np.append(chosen, pool[farthest(u[pool], u[chosen], KEPT_OF_MANY - len(chosen))])
+
+
+def _echoes(u: Array, y: Array) -> Array:
+    """The replicates, if none differs: a cache would make the noise look like a shape."""
+    firsts = np.unique(u, axis=0, return_index=True)[1]
+    calls, values = (len(np.unique(table, axis=0)) for table in (np.hstack([u, y]), y))
+    # Counts may agree by chance.
+    return ~np.isin(np.arange(len(u)), firsts) & (2 * values > len(firsts) == calls)
 
 
 def _largest(y: Array) -> list[float]:

@@ -2,10 +2,8 @@
 
 import math
 
-import numpy as np
 import openturns as ot
 
-from otak.evaluation.dataset import Dataset
 from otak.inference.estimator import Answer
 from otak.inference.noise import noise_size
 
@@ -30,13 +28,11 @@ def note_noise(answer: Answer, is_met: bool) -> None:
         f"The model has noise, with a standard deviation of about {', '.join(sizes)} near the "
         "limit state. The answer includes it."
     )
-    if study.settings.is_stochastic and all(
-        _repeats_itself(study.data(index)) for index in range(len(study.problem.components))
-    ):
+    if all(study.observations(index).echoes for index in range(len(study.problem.components))):
         words = (
             "The model was said to be stochastic, yet each replicate gave the same output again. "
             "If it draws nothing, leave out setStochasticModel; if it does, take away its fixed "
-            "seed or its ot.MemoizeFunction."
+            "seed or its cache."
         )
     study.calls_needed = round(_OVERHEAD * effect.least_calls(study.settings.target))
     if not is_met and effect.unseen > _UNSEEN_SHARE * study.settings.target:
@@ -49,12 +45,6 @@ def note_noise(answer: Answer, is_met: bool) -> None:
             study.has_warned_of_noise = True
             ot.Log.Warn(f"otak: {words}")
     study.notes["noise"] = words
-
-
-def _repeats_itself(data: Dataset) -> bool:
-    """Whether there are replicates, and none differs. Counts may agree by chance."""
-    points, calls = (len(np.unique(t, axis=0)) for t in (data.u, np.column_stack([data.u, data.g])))
-    return 2 * len(np.unique(data.g)) > points == calls < len(data)
 
 
 def _shortfall(answer: Answer) -> str:
