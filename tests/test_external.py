@@ -388,6 +388,7 @@ STORED = Path(__file__).parent / "data" / "d2442b0"
 
 
 @pytest.mark.skipif(not os.path.exists("/usr/bin/awk"), reason="The stored model runs awk")
+@pytest.mark.skipif(ot.__version__ < "1.28", reason="OpenTURNS 1.28 wrote it")
 def test_a_stored_study_of_a_program_goes_on():
     algorithm, result = (
         pickle.loads(lzma.decompress((STORED / f"{name}.pickle.xz").read_bytes()))
