@@ -3,8 +3,10 @@
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -27,6 +29,7 @@ from otak.benchmark.generator import generated
 from otak.benchmark.noisy import NOISES, noisy
 from otak.benchmark.runner import print_header, print_line
 from otak.benchmark.smooth import smooth
+from otak.benchmark.splits import split
 from otak.benchmark.suites.adaptive import literature
 from otak.benchmark.traps import TRAPS, Trial
 
@@ -34,6 +37,7 @@ _MOST_CALLS, _MOST_LONG_CALLS = 250, 400  # the second is for curves, and for no
 _WRONG = 0.25  # a converged run that is off by this share is a confident wrong answer
 # The problems of a family, or the seeds of each of its rows.
 _RUNS = {"composed": 100, "generated": 30, "smooth": 20, "papers": 3, "traps": 2, "noisy": 5}
+_RUNS |= {"split": 20, "again": 0}  # a solver with its formula; then a second question on its calls
 _CHEAP_PAPERS = 11  # the transmission line alone would take as long as all the others
 
 Run = dict[str, Any]
@@ -49,6 +53,13 @@ def _jobs(runs: dict[str, int], first: int) -> Iterator[Job]:
             yield from ((family, row, seed) for row in rows.get(family, [""]))
 
 
+def _calls_into(algorithm: Any, journal: Path) -> int:
+    algorithm.setJournal(journal)
+    algorithm.setMaximumCallsNumber(_MOST_CALLS)
+    algorithm.run()
+    return algorithm.getResult().getCallsNumber()
+
+
 def _run(job: Job, reference: float | None, target: float | None) -> Run:
     (family, row, seed), case = job, None
     ot.Log.Show(ot.Log.NONE)
@@ -59,6 +70,10 @@ def _run(job: Job, reference: float | None, target: float | None) -> Run:
         case = noisy(seed, NOISES[row])
     elif family == "composed":
         case = composed(seed, reference)
+    elif family == "split":
+        case = split(seed).case(reference)
+    elif family == "again":
+        case = split(seed).moved(np.random.default_rng(seed)).case(reference)
     elif family != "traps":
         case = {"generated": generated, "smooth": smooth}[family](seed)
     ot.RandomGenerator.SetSeed(seed)
@@ -72,13 +87,21 @@ def _run(job: Job, reference: float | None, target: float | None) -> Run:
         # An earlier release lacks the setting, and takes all noise as it comes.
         if NOISES[row].is_stochastic and hasattr(trial.algorithm, "setStochasticModel"):
             trial.algorithm.setStochasticModel(True)
-    trial.algorithm.run()
+    earlier = 0
+    with tempfile.TemporaryDirectory() as folder:
+        if family == "again":
+            first = otak.AdaptiveReliability(split(seed).case(1.0).event)
+            earlier = _calls_into(first, journal := Path(folder, "calls.jsonl"))
+            trial.algorithm.setJournal(journal)
+            trial.algorithm.setMaximumCallsNumber(earlier + _MOST_CALLS)
+            start = time.process_time()
+        trial.algorithm.run()
     ratio, covered = trial.judge(result := trial.algorithm.getResult())
     return {
         "job": job,
         "name": case.name if case else row,
         "reference": case and case.probability,
-        "calls": result.getCallsNumber(),
+        "calls": result.getCallsNumber() - earlier,
         "converged": bool(result.getHasConverged()),
         "ratio": float(ratio),
         "covered": bool(covered),
@@ -147,6 +170,15 @@ def _read(path: Path | None) -> dict[Job, Run]:
     return {tuple(run["job"]): run for run in map(json.loads, lines)}
 
 
+def _score_other(root: Path, arguments: Sequence[str]) -> None:
+    """On a copy of that package, to which the families of problems that it lacks are added."""
+    with tempfile.TemporaryDirectory() as copy:
+        shutil.copytree(Path(__file__).parent, Path(copy, "otak", "benchmark"))
+        shutil.copytree(root / "otak", Path(copy, "otak"), dirs_exist_ok=True)
+        command = [sys.executable, __file__, *arguments, "--checkout", copy]
+        subprocess.run(command, env=os.environ | {"PYTHONPATH": copy}, check=True)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m otak.benchmark.scorecard", description=__doc__)
     parser.add_argument(
@@ -170,8 +202,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if given.checkout and not Path(otak.__file__).is_relative_to(root := given.checkout.resolve()):
         if not (root / "otak" / "__init__.py").exists():
             parser.error(f"--checkout must be a folder that holds the package otak, got {root}")
-        command = [sys.executable, __file__, *(sys.argv[1:] if arguments is None else arguments)]
-        subprocess.run(command, env=os.environ | {"PYTHONPATH": str(root)}, check=True)
+        _score_other(root, sys.argv[1:] if arguments is None else arguments)
         return
     stored, done = _read(given.against), _read(given.save)
     jobs = list(_jobs({family: getattr(given, family) for family in _RUNS}, given.first_seed))
