@@ -23,6 +23,7 @@ if typing.TYPE_CHECKING:
     from otak.evaluation.journal import readJournal
     from otak.evaluation.journal_format import JournalError
     from otak.learning.functions import EFFunction, HFunction, UFunction
+    from otak.problem.composed import ComposedModel
     from otak.problem.worst_case import WorstCaseEvent
     from otak.results.result import ReliabilityResult
     from otak.surrogates.kriging import Kriging
@@ -40,6 +41,7 @@ __all__ = [
     "AdaptiveFragility",
     "AdaptiveQuantile",
     "AdaptiveReliability",
+    "ComposedModel",
     "EFFunction",
     "ExternalModel",
     "FailedCallError",
@@ -68,6 +70,7 @@ _HOMES = {
     "AdaptiveFragility": "algorithms.fragility",
     "AdaptiveQuantile": "algorithms.quantile",
     "AdaptiveReliability": "algorithms.adaptive",
+    "ComposedModel": "problem.composed",
     "EFFunction": "learning.functions",
     "ExternalModel": "evaluation.external.model",
     "FailedCallError": "evaluation.evaluator",

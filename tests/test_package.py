@@ -13,8 +13,8 @@ from otak import surrogates
 from otak._storable import Storable
 from otak.surrogates.posterior import Posterior
 
-ROOMS = """problem evaluation surrogates sampling learning inference results checks questions engine
-    algorithms usecases benchmark cli"""
+ROOMS = """problem evaluation surrogates sampling learning inference core results checks questions
+    engine algorithms usecases benchmark cli"""
 
 
 @pytest.mark.parametrize("room", ROOMS.split())

@@ -1,5 +1,6 @@
 """The default method."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from otak.inference.coarse import TRIAL_CALLS, Coarse
 from otak.inference.request import MaySteps, Request, Steps, until
 from otak.inference.settings import USUAL_TARGET
 from otak.inference.study import Study
+from otak.questions.by_responses import SPARE_CALLS, ByResponses, suits
 from otak.questions.probability import Probability
 from otak.questions.question import converge
 from otak.results.result import ReliabilityResult
@@ -27,6 +29,8 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
     """The settings and the initial design of the default method. A subclass writes `_answer`."""
 
     _is_default = True
+    _by_responses: Callable[[Study], ByResponses] | None = None
+    """Its question, if that can be answered from the responses of the event's solver."""
 
     def _defaults(self) -> dict[str, Any]:
         return {
@@ -37,6 +41,10 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
 
     def _learn(self, study: Study) -> Steps:
         study.coarse = None
+        if self._by_responses and suits(study):
+            if stop := (yield from self._by_responses(study).steps()):
+                return stop
+            study.notes.pop("search", None)
         if calls := self._loop.coarse:
             study.coarse = Coarse(study, calls.problem, study.settings["CoarseCost"], calls.pay)
         if study.is_aided and (stop := (yield from self._aided(study))):
@@ -61,8 +69,21 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
             return None
         return (yield from until(self._answer(study), lambda: not study.is_aided))
 
+    @property
+    def _learns_responses(self) -> bool:
+        return bool(self._by_responses and self._problem.wiring and suits(self._loop.study))
+
+    def _initial_calls(self) -> int:
+        """Any earlier call of a solver counts, wherever it lies."""
+        study = self._loop.study
+        if not (self._by_responses and suits(study)):
+            return super()._initial_calls()
+        return max(study.least_design() - sum(c.y is not None for c in study.ledger.calls), 0)
+
     def _design_size(self) -> int:
         study, usual = self._loop.study, self._dimension + 3
+        if self._learns_responses:
+            return min(self._dimension, len(study.problem.solver_inputs)) + SPARE_CALLS
         fewer = _SLOPED_CALLS if study.uses_gradient else TRIAL_CALLS
         return min(fewer, usual) if study.is_aided else usual
 
@@ -118,6 +139,8 @@ class AdaptiveReliability(AdaptiveAlgorithm, SystemAlgorithm):
     >>> print(f"{result.getProbabilityEstimate():.0e}", result.getCallsNumber() < 30)
     1e-12 True
     """
+
+    _by_responses = ByResponses
 
     def _answer(self, study: Study) -> Steps:
         question = Probability(study)

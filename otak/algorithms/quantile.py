@@ -14,6 +14,7 @@ from otak.inference.study import Study
 from otak.problem.problem import Problem
 from otak.questions.atoms import LEAST_TIES, atom_words, find_quantile
 from otak.questions.quantile import at_level, outputs
+from otak.questions.quantile_by_responses import QuantileByResponses
 from otak.results import levels
 from otak.results.html import html_table
 from otak.results.quantile import QuantileResult
@@ -83,6 +84,9 @@ class AdaptiveQuantile(AdaptiveAlgorithm):
         read = self._problem.components[0]
         margin = np.quantile(read.margin_of(y), self._settings["Probability"])
         return at_level(self._problem, float(read.response(np.array(margin))))
+
+    def _by_responses(self, study: Study) -> QuantileByResponses:  # type: ignore[override]
+        return QuantileByResponses(study, self._settings["Probability"])
 
     def _answer(self, study: Study) -> Steps:
         return find_quantile(study, self._settings["Probability"])

@@ -39,7 +39,8 @@ def usual_challenges(problem: Problem) -> int:
     """More with many inputs, where modes bend more; unless the outputs are all given apart."""
     if all(component.envelope for component in problem.components):
         return _CHALLENGES
-    return min(max(int(_PER_INPUT * problem.space.dimension), _CHALLENGES), _MOST_CHALLENGES)
+    inputs = min(problem.space.dimension, len(problem.solver_inputs))
+    return min(max(int(_PER_INPUT * inputs), _CHALLENGES), _MOST_CHALLENGES)
 
 
 class Challenges(Check):
@@ -176,11 +177,13 @@ def _hidden(
 
 
 def _lost_before_restart(view: View) -> list[tuple[int, Array]]:
-    """The challenges that the solver did not survive, each with its component."""
-    ledger, found = view.study.ledger, []
-    lost = [
-        c for c in ledger.calls if c.failed and ledger.find(c) is c and ledger.optional_marks([c])
-    ]
+    """The challenges that the solver did not survive, each with its component.
+
+    Those that were made on a solver's responses are all kept, so that their failures are traced.
+    """
+    ledger, found = view.study.plain, []
+    lost = [c for c in ledger.calls if ledger.find(c) is c and ledger.optional_marks([c])]
+    lost = [call for call in lost if call.failed or view.problem.wiring]
     for component in view.problem.one_component_per_model:
         own = [call for call in lost if call.model == view.problem.components[component].model]
         found += [(component, u) for u in view.near(view.study.standard(own))]

@@ -29,6 +29,11 @@ _MOST_NOISE = 0.5  # of a margin's variance: beyond, the inputs' extremes no lon
 _TOLERANCE = 2.5  # standard deviations: an honest posterior misses one forecast in eighty
 
 
+def least_share(target: float) -> float:
+    """Of the least mode that matters: a smaller one would leave the answer in its interval."""
+    return float(np.clip(2 * target, MODE_THAT_MATTERS, _MOST_MISSED))
+
+
 @dataclass(frozen=True)
 class Claim:
     """An estimate of the event of a `view`, put up for checking."""
@@ -56,8 +61,7 @@ class Claim:
 
     @property
     def least_share(self) -> float:
-        """Of the least mode that matters: a smaller one would leave the answer in its interval."""
-        return float(np.clip(2 * self.view.study.settings.target, MODE_THAT_MATTERS, _MOST_MISSED))
+        return least_share(self.view.study.settings.target)
 
     @property
     def beta(self) -> float | None:

@@ -140,10 +140,12 @@ def repeats(study: Study) -> tuple[bool, str]:
     for component in study.problem.one_component_per_model:
         model = study.problem.components[component].model
         calls = [call for call in study.ledger.calls if call.model == model and call.y is not None]
-        keys, u = np.array([hash(np.array(c.y).tobytes()) for c in calls]), study.standard(calls)
+        keys = np.array([hash(np.array(c.y).tobytes()) for c in calls])
+        x = np.reshape([call.x for call in calls], (-1, len(study.problem.solver_inputs)))
+        x = x[:, np.any(x != x[:1], axis=0)]
         same = keys[1:] == keys[:-1]
         starts = Counter(np.delete(keys, np.flatnonzero(same) + 1).tolist())
-        stale = keys[1:][same & np.all(u[1:] != u[:-1], axis=1)].tolist()
+        stale = keys[1:][same & np.all(x[1:] != x[:-1], axis=1)].tolist()
         stale = [key for key in stale if starts[key] == 1]
         is_plateau = len(starts) < 2 or len(stale) <= starts.total() - len(starts)
         if not (is_plateau or lattice_step(study.data(component).g)):

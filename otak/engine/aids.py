@@ -5,6 +5,22 @@ import openturns as ot
 from otak import _checks
 from otak.engine.base import Configurable
 from otak.evaluation.gradients import refuse_finite_differences
+from otak.problem.composed import Wired
+from otak.problem.problem import Problem
+
+
+def _wired_like(problem: Problem, coarse: ot.Function) -> ot.Function:
+    """A coarse solver is put between the formulas of a composed model."""
+    if (wiring := problem.wiring) is None or Wired.behind(coarse):
+        return coarse
+    sizes = coarse.getInputDimension(), coarse.getOutputDimension()
+    if sizes != (len(wiring.solver_inputs), len(wiring.responses)):
+        raise ValueError(
+            f"coarse must be an otak.ComposedModel, or have the solver's "
+            f"{len(wiring.solver_inputs)} inputs and {len(wiring.responses)} outputs; it has "
+            f"{sizes[0]} and {sizes[1]}."
+        )
+    return ot.Function(Wired(coarse, coarse, wiring))
 
 
 class AidSettings(Configurable):
@@ -49,7 +65,7 @@ class AidSettings(Configurable):
             if not isinstance(coarse, ot.Function | ot.FunctionImplementation):
                 raise TypeError(f"coarse must be an ot.Function, got {type(coarse).__name__}.")
             coarse, cost = ot.Function(coarse), _checks.positive("cost", cost, 1.0)
-            inputs = len(self._problem.input_names)
+            coarse, inputs = _wired_like(self._problem, coarse), len(self._problem.input_names)
             if (size := coarse.getInputDimension()) != inputs:
                 raise ValueError(f"coarse must have the model's {inputs} inputs, got {size}.")
         self._loop.coarse = None
@@ -82,7 +98,7 @@ class AidSettings(Configurable):
         }
         for what in (what for what, holds in conflicts.items() if holds):
             raise ValueError(f"{setter} does not go with {what}. Leave it out.")
-        for model in problem.models if has_gradient and not asking else ():
+        for model in problem.solvers if has_gradient and not asking else ():
             refuse_finite_differences(model)
         outputs = [model.getOutputDimension() for model in problem.models]
         if coarse is not None and outputs != [coarse.getOutputDimension()]:

@@ -157,14 +157,14 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
             self._asked = loop.ask(count)
         if not loop.is_running:
             self._warn()
-        return named_sample([order.x for order in self._asked], self._problem.input_names)
+        return named_sample([order.x for order in self._asked], self._problem.solver_inputs)
 
     def getPendingSample(self) -> ot.Sample:
         """Return the points that :meth:`ask` has handed out, and that have not been told."""
         self._prepare()
         with self._loop.evaluator.session():
             orders = self._loop.evaluator.ledger.unanswered()
-        return named_sample([order.x for order in orders], self._problem.input_names)
+        return named_sample([order.x for order in orders], self._problem.solver_inputs)
 
     def getAskedComponents(self) -> ot.Indices:
         """Return the index of the component that is wanted at each point of the last ``ask()``."""
@@ -260,7 +260,10 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
         self._prepare()
         problem = self._problem
         points = answers.read_points(problem, x)
-        outside = np.isnan(problem.space.to_standard(points)).any(axis=1)
+        # A solver's calls teach wherever they lie.
+        is_taught = y is not None and problem.wiring is not None
+        placed = self._loop.study.placed(points)
+        outside = np.isnan(problem.space.to_standard(placed)).any(axis=1) & (not is_taught)
         if outside.any() or not len(points):
             fault = f"row {np.argmax(outside)} is not" if len(points) else "it is empty"
             raise ValueError(f"x must hold points inside the support of the inputs: {fault}.")
@@ -275,7 +278,7 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
 
     def getInitialDesign(self) -> ot.Sample:
         """Return the points given to :meth:`setInitialDesign`."""
-        return named_sample(self._settings["InitialDesign"], self._problem.input_names)
+        return named_sample(self._settings["InitialDesign"], self._problem.solver_inputs)
 
     def setInitialDesignSize(self, size: int) -> None:
         """Set the size of the initial design; points given or recorded count towards it."""

@@ -46,7 +46,7 @@ def try_suspect(evaluator: Evaluator, order: Order, announce: Callable[[str], No
 
     `announce` writes the state of the run to the journal, just before the call.
     """
-    model, deaths = evaluator.problem.models[order.model], evaluator.deaths.count(order)
+    model, deaths = evaluator.problem.solvers[order.model], evaluator.deaths.count(order)
     if order.key in evaluator.deaths.on_trial:
         error = f"the interpreter died during this call {deaths} times, the last time with no other"
         return evaluator.record([order.ended(None, error)], may_retry=False)

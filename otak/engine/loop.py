@@ -351,6 +351,7 @@ class Loop:
             stop,
             duration,
             context(study, self.evaluator) | {"coarse": self._coarse_spent()},
+            tuple(study.plain.calls) if study.problem.wiring else (),
         )
 
     def _coarse_spent(self) -> tuple[int, float]:

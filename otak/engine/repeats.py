@@ -74,6 +74,8 @@ def _is_whole(call: Call) -> bool:
 def _distances(problem: Problem, calls: list[Call]) -> Array:
     """From each call to the nearest limit of its model, in typical margins."""
     y, rows = np.array([call.y for call in calls]), []
+    if problem.wiring:  # a solver has no limit of its own: the last calls lie nearest to one
+        return np.arange(len(calls))[::-1]
     for limit in problem.limits:
         if (read := problem.components[limit.component]).model == calls[0].model:
             gaps = np.abs(read.margin_of(y) - limit.offset)
@@ -110,7 +112,7 @@ def _fault(calls: list[Call], side: SideCalls, is_noisy: bool, evaluator: Evalua
     scatters = is_noisy or (rows[0] == rows[1] and abs(first - second) > harmless[worst])
     if scatters and abs(first + second) / 2 <= _NOISE_REACH * _noise(x, y[:, worst]):
         return None
-    name = evaluator.problem.models[old.model].getOutputDescription()[worst]
+    name = evaluator.problem.solver_outputs(old.model)[worst]
     was = y[rows[1], worst]
     return f"{place} gave {name} = {was:.9g}, and now gives {was + second:.9g}"
 

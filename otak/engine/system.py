@@ -81,6 +81,11 @@ class SystemAlgorithm(Algorithm):
         """
         if not isinstance(model, ot.Function | ot.FunctionImplementation):
             raise TypeError(f"model must be an ot.Function, got {type(model).__name__}.")
+        if self._problem.wiring:
+            raise ValueError(
+                "The components already share the calls of the solver of their ComposedModel. "
+                "Leave setSharedModel out."
+            )
         if any(component.envelope for component in self._problem.components):
             raise ValueError(
                 "The outputs of a WorstCaseEvent already come from one call. To share its model "

@@ -25,6 +25,12 @@ def tag(study: Study, u: Array) -> str:
         for c in problem.components
         if c.envelope
     ]
+    if wiring := problem.wiring:  # the formulas count too
+        table = wiring.table(problem.space.to_physical(u))
+        event += [
+            table.tolist(),
+            wiring.answered(table, np.ones((len(u), len(wiring.responses)))).tolist(),
+        ]
     return digest(
         [problem.space.to_physical(u).tolist(), event, str((problem.limits, problem.gate))]
     )

@@ -20,8 +20,8 @@ from otak.problem.problem import Problem
 
 def _rows(problem: Problem, x: Any) -> tuple[Any, Array, Array]:
     """`x` with its labels, its numbers, and which rows are filled: a sheet may have blank ones."""
-    names, aliases = problem.input_names, list(problem.models[0].getInputDescription())
-    outputs = [name for model in problem.models for name in model.getOutputDescription()]
+    names, aliases = problem.solver_inputs, list(problem.solvers[0].getInputDescription())
+    outputs = [name for model in problem.solvers for name in model.getOutputDescription()]
     x = framed("x", x, [*names, *aliases], len(names))
     points = read_table("x", x, names, False, aliases, outputs)
     is_filled = np.asarray(~np.isnan(points).all(axis=1))
@@ -64,13 +64,13 @@ def read_calls(
     gradient: Any = None,
 ) -> list[Call]:
     """`y` has the outputs of the model of each row; with no `models`, those of them all."""
-    outputs = [list(model.getOutputDescription()) for model in problem.models]
+    outputs = [list(model.getOutputDescription()) for model in problem.solvers]
     given, x, is_filled = _rows(problem, x)
-    others = [*problem.input_names, *problem.models[0].getInputDescription()]
+    others = [*problem.solver_inputs, *problem.solvers[0].getInputDescription()]
     aliases = []
     if models is None:
         names = [name for own in outputs for name in own]
-        if len(problem.components) == len(names):
+        if len(problem.components) == len(names) and not problem.wiring:
             aliases = [component.name for component in problem.components]
     elif len({len(outputs[model]) for model in models}) > 1:
         raise ValueError("These models differ in their number of outputs: tell each one apart.")
@@ -80,8 +80,8 @@ def read_calls(
             names = [f"y{i}" for i in range(len(names))]
     labels = [name for own in outputs for name in own] + [c.name for c in problem.components]
     y = framed("y", y, labels, len(names))
-    _refuse_an_input(y, problem.input_names, x)
-    table = aligned("y", y, given, len(x), [*problem.input_names, *labels])
+    _refuse_an_input(y, problem.solver_inputs, x)
+    table = aligned("y", y, given, len(x), [*problem.solver_inputs, *labels])
     table = read_table("y", table, names, finite, aliases, others)
     if len(table) != len(x):
         raise ValueError(f"y must have one row for each of the {len(x)} in x, got {len(table)}.")
@@ -120,7 +120,7 @@ def fresh(problem: Problem, ledger: Ledger, calls: list[Call]) -> list[Call]:
             new.append(call)
             batch.update(dict.fromkeys(call.keys, call))
         elif not (known.y is None or call.y is None or _agrees(call, known, ledger)):
-            point = dict(zip(problem.input_names, call.x.tolist(), strict=True))
+            point = dict(zip(problem.solver_inputs, call.x.tolist(), strict=True))
             raise ValueError(
                 f"y conflicts with a duplicate of the point {point}: it has {known.y.tolist()}, "
                 f"and now {call.y.tolist()}. Nothing was kept: "

@@ -22,7 +22,7 @@ class CoarseCalls(SideCalls):
     """The calls of a coarse `model` of the `problem`."""
 
     def __init__(self, problem: Problem, model: ot.Function, calls: Sequence[Call] = ()) -> None:
-        super().__init__(replace(problem, models=(model,), costs=None))
+        super().__init__(replace(problem, models=(model,), costs=None, wiring=None))
         for call in calls:
             self.ledger.add(call)
 

@@ -24,7 +24,7 @@ class Dispatcher:
     """Starts calls, and gives the `evaluator` those that end. `ledger.running` has the others."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, self._models = evaluator, evaluator.problem.models
+        self._evaluator, self._models = evaluator, evaluator.problem.solvers
         self.pool: Pool | None = None
         """On the user's executor."""
         self._alone = Pool(OneAtATime(), self._models, evaluator.save)

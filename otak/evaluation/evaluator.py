@@ -53,7 +53,7 @@ class Evaluator:
         self.to_retry: list[Order] = []
         self.deaths = Deaths()
         self.journal: Journal | None = None
-        self.provenance = Provenance(problem.models)
+        self.provenance = Provenance(problem.solvers)
         self.inherited = 0
         """The paid calls that came from the journal."""
         self.streaks: Counter[int] = Counter()
@@ -129,7 +129,7 @@ class Evaluator:
         """Whether there is a journal, whose header cannot tell alone that a model has changed."""
         if self.journal is None:
             return False
-        return not (self.journal.has_formulas and all(map(is_symbolic, self.problem.models)))
+        return not (self.journal.has_formulas and all(map(is_symbolic, self.problem.solvers)))
 
     def _sign_if_new(self) -> None:
         provenance = self.provenance
@@ -197,7 +197,7 @@ class Evaluator:
 
     def named(self, order: Order) -> dict[str, float]:
         """A point, for a message."""
-        return dict(zip(self.problem.input_names, order.x.tolist(), strict=True))
+        return dict(zip(self.problem.solver_inputs, order.x.tolist(), strict=True))
 
     def _take_in(self, journal: Journal) -> None:
         self.deaths.read(news := journal.news())

@@ -16,7 +16,7 @@ def read_gradients(
     problem: Problem, table: Any, x: Any, size: int, outputs: Sequence[str]
 ) -> Array:
     """For each of the `size` rows of `x`, a matrix with a row an input and a column an output."""
-    names, aliases = problem.input_names, list(problem.models[0].getInputDescription())
+    names, aliases = problem.solver_inputs, list(problem.solvers[0].getInputDescription())
     labels = [*names, *aliases]
 
     def matrix(own: Any) -> Any:

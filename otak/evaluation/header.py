@@ -46,11 +46,11 @@ def is_symbolic(model: ot.Function) -> bool:
 
 def describe(problem: Problem) -> dict[str, Any]:
     """What a journal must have in common with a run that uses it, but for the model's version."""
-    models = list(map(_model, problem.models))
+    models = list(map(_model, problem.solvers))
     return {
         "format": FORMAT,
         "version": VERSION,
-        "inputs": [*problem.input_names],
+        "inputs": [*problem.solver_inputs],
         "models": models,
     }
 

@@ -10,6 +10,7 @@ from otak.evaluation.ledger import Call, Ledger, Order
 from otak.problem.problem import Problem
 
 SIX_DIGITS = 1e-5
+_SPREAD_POINTS = 100
 # In standard deviations of the input. Rounding beyond the last would bend the limit state.
 _UNSEEN, _NOTICED, _COARSEST = 1e-4, 2e-3, 0.05
 _PAIRED = 0.03  # points that near each other are called to test for noise or a corrupt output
@@ -33,6 +34,10 @@ def unrounded(problem: Problem, ledger: Ledger, calls: list[Call]) -> list[Call]
         return calls
     ends = problem.space.to_physical(np.outer([-1.0, 1.0], np.ones(problem.space.dimension)))
     spread = np.abs(ends[1] - ends[0]) / 2
+    if problem.wiring:  # the inputs that a formula joins may cancel at those two ends
+        u = np.random.default_rng(0).normal(size=(_SPREAD_POINTS, problem.space.dimension))
+        ends = problem.sent(problem.space.to_physical(u))
+        spread = np.nanstd(ends - ends[0], axis=0)
     spread = np.where(spread > 0, spread, np.abs(ends[0])) + 1e-300
     linked, moved = list(calls), 0.0
     for model in {order.model for order in ledger.asked.values()}:

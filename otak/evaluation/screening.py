@@ -28,7 +28,7 @@ def without_codes(call: Call, codes: Sequence[float]) -> Call:
 
 def has_passed_its_limit(problem: Problem, call: Call) -> bool:
     """Whether a call that lacks some outputs fails the event whatever those would have been."""
-    if not call.failed or call.partial is None:
+    if not call.failed or call.partial is None or problem.wiring:
         return False
     known = np.where(np.isfinite(call.partial), call.partial, np.nan)
     for limit in problem.limits:

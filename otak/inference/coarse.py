@@ -65,7 +65,7 @@ class Coarse:
 
     def follow(self) -> None:
         """Call where the model has been called, so that the link is learnt on exact values."""
-        fine, calls = self._fine.ledger, self._fine.ledger.calls[-_MOST_FIRST_CALLS:]
+        fine, calls = self._fine.plain, self._fine.plain.calls[-_MOST_FIRST_CALLS:]
         orders = [Order(0, call.x) for call in calls if call.y is not None]
         self.study.ledger.optional.update(o.key for o in orders if o.key in fine.optional)
         self._take(orders)

@@ -22,7 +22,7 @@ from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 
 # Shares of the target coefficient of variation; their squares add up to a little under 1.
-_SURROGATE, _SAMPLING = 0.92, 0.25
+SURROGATE_SHARE, SAMPLING_SHARE = 0.92, 0.25
 # Before a stop, the error is at least the scatter of the answer over so many steps, unless they lie
 # more than this share of the calls back. A run would otherwise end on any dip of its variance.
 _LAST_STEPS, _LATELY = 4, 0.15
@@ -59,7 +59,7 @@ class Answer:
 
     @property
     def meets_target(self) -> bool:
-        return self.estimate.surrogate_variation < _SURROGATE * self.view.study.settings.target
+        return self.estimate.surrogate_variation < SURROGATE_SHARE * self.view.study.settings.target
 
     @property
     def sees_no_failure(self) -> bool:
@@ -181,17 +181,31 @@ class Estimator:
 
 
 def final_estimate(answer: Answer) -> Generator[Request, None, Estimate]:
-    """On a new sample that is large enough for the target, with a floor under the error.
+    """On a new sample that is large enough for the target."""
+    target, measured = answer.view.study.settings.target, answer.estimate.surrogate_variation
+    spare = spare_variation(measured, target)
+    final = yield from _resampled(answer, SAMPLING_SHARE * target, spare)
+    return with_allowance(final, measured, target)
 
-    A step or a small mode can lie between the calls, however well the surrogate fits them. A looser
-    target leaves wider gaps between them, so the floor grows as its root.
+
+def _allowed(measured: float, target: float) -> float:
+    """A step or a small mode can lie between the calls, however well the surrogate fits them.
+
+    A looser target leaves wider gaps between them, so this floor grows as its root.
     """
-    target = answer.view.study.settings.target
-    floor = _SURROGATE * min(target, math.sqrt(target * USUAL_TARGET))
-    variation = max(answer.estimate.surrogate_variation, floor)
-    spare = _SPARE * math.sqrt(max(target**2 - variation**2, 0.0))
-    final = yield from _resampled(answer, _SAMPLING * target, spare)
-    return replace(final, surrogate_variance=(variation * final.scale) ** 2)
+    return max(measured, SURROGATE_SHARE * min(target, math.sqrt(target * USUAL_TARGET)))
+
+
+def spare_variation(measured: float, target: float) -> float:
+    """What a long sample may take of the target, beside a `measured` error of the surrogate."""
+    return _SPARE * math.sqrt(max(target**2 - _allowed(measured, target) ** 2, 0.0))
+
+
+def with_allowance(final: Estimate, measured: float, target: float) -> Estimate:
+    """With the `measured` error of its surrogate, and an allowance for what that cannot show."""
+    variance, own = ((v * final.scale) ** 2 for v in (_allowed(measured, target), measured))
+    details = {**final.details, "allowance": variance - own}
+    return replace(final, surrogate_variance=variance, details=details)
 
 
 def _sharpened(answer: Answer, variation: float) -> ClusterMixture:
@@ -233,7 +247,7 @@ def _resampled(
             failed, chance = system.fails(means), system.chance(means, sds)
             doubt += population.weights @ np.abs(chance - failed)
         totals += population.mass(chance)
-        is_sure = is_sure or doubt < _SAMPLING * variation * totals[0]
+        is_sure = is_sure or doubt < SAMPLING_SHARE * variation * totals[0]
         kept.append(
             population.of_inputs(dimension).thinned(failed, FAILURES_KEPT // (len(kept) + 1) + 1)
         )

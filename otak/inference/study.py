@@ -16,6 +16,7 @@ from otak.evaluation.dataset import Dataset
 from otak.evaluation.ledger import Key, Ledger, Order, Plan
 from otak.inference.estimate import Estimate
 from otak.inference.observations import Observations
+from otak.inference.plain_calls import PlainCalls
 from otak.inference.request import Request
 from otak.inference.settings import Settings
 from otak.problem.problem import Problem
@@ -68,10 +69,20 @@ class Study:
         self._physical: dict[bytes, Array] = {}
         self.sizes: dict[tuple[int, float], float] = {}
         """The fixed sizes of a design, by their axis and their place on it: see `hold`."""
+        self._plain = problem.wiring and PlainCalls(problem, ledger)
         self._observations = [
             Observations(problem, model, self.standard, lambda y: self.focus(y))
             for model in range(len(problem.models))
         ]
+
+    @property
+    def plain(self) -> Ledger:
+        """The calls in the event's own inputs and outputs; `ledger` has them in its solver's."""
+        return self._plain.ledger() if self._plain else self.ledger
+
+    def placed(self, sent: Array) -> Array:
+        """Physical points at which the solver gets the rows of `sent`; NaN where there is none."""
+        return self._plain.placed(sent) if self._plain and len(sent) else sent
 
     def reseed(self) -> None:
         """For a method that starts again, and must not draw the very points of the run before."""
@@ -123,6 +134,7 @@ class Study:
             models = [[components[c].model] for c in np.broadcast_to(request.components, len(x))]
         rows = zip(x, models, np.broadcast_to(request.replicates, len(x)).tolist(), strict=True)
         orders = [Order(model, p, replicate=k) for p, own, k in rows for model in own]
+        orders = self._plain.sent(orders) if self._plain else orders
         flags = np.repeat(np.broadcast_to(request.optional, len(x)), len(orders) // len(x))
         self.ledger.optional.update(order.key for order in compress(orders, flags))
         return list({order.key: order for order in orders}.values())
@@ -150,7 +162,9 @@ class Study:
 
     def given_design(self) -> Array:
         """The standard points of the user's own, which requests turn back into the very same."""
-        u = self.problem.space.to_standard(x := self.settings["InitialDesign"])
+        u = self.problem.space.to_standard(x := self.placed(self.settings["InitialDesign"]))
+        if self._plain and len(u):  # its calls need not lie where the inputs can be
+            u, x = u[inside := np.isfinite(u).all(axis=1)], x[inside]
         self._physical.update({row.tobytes(): point for row, point in zip(u, x, strict=True)})
         return u
 
@@ -194,8 +208,9 @@ class Study:
         """What a model has returned at the points `u`; NaN with no value."""
         y = np.full((len(u), self.problem.models[model].getOutputDimension()), np.nan)
         numbers = np.broadcast_to(replicates, len(u)).tolist()
+        ledger = self.plain
         for row, point, k in zip(y, self._to_physical(u), numbers, strict=True):
-            if (call := self.ledger.find(Order(model, point, replicate=k))) and call.y is not None:
+            if (call := ledger.find(Order(model, point, replicate=k))) and call.y is not None:
                 row[:] = call.y
         return y
 
@@ -226,8 +241,9 @@ class Study:
 
     def observations(self, component: int = 0) -> Observations:
         seen = self._observations[self.problem.components[component].model]
-        optional = () if self.failed_calls_fail else self.ledger.optional
-        return seen.update(self.ledger, optional, self.settings.is_stochastic)
+        ledger = self.plain
+        optional = () if self.failed_calls_fail else ledger.optional
+        return seen.update(ledger, optional, self.settings.is_stochastic)
 
     def avoided(self, u: Array, component: int = 0) -> Array:
         """Which of the points `u` lie where calls of the component fail."""
@@ -238,6 +254,11 @@ class Study:
         """The physical points whose output has been set aside as corrupt."""
         seen = map(self.observations, self.problem.one_component_per_model)
         return [call.x for own in seen for call in own.suspects]
+
+    def suspect_inputs(self) -> Array:
+        """The same, as the solver got them."""
+        points = np.reshape(self.suspects(), (-1, self.problem.space.physical_dimension))
+        return self._plain.known_sent(points) if self._plain else points
 
     def losses(self) -> str:
         """A sentence on the calls that gave no usable value, if any did."""
@@ -255,9 +276,16 @@ class Study:
             return np.zeros(0, dtype=bool)
         model = self.problem.components[component].model
         x = self._to_physical(u)
-        orders, ledger = (Order(model, point) for point in x), self.ledger
+        orders, ledger = (Order(model, point) for point in x), self.plain
         new = np.array([not ledger.find(o) and o.key not in ledger.running for o in orders])
         return new if anywhere else new & ~self.avoided(u, component)
+
+    def is_new_to_solver(self, point: Array) -> bool:
+        """`is_new`, for a study of one solver, which other points may give the same inputs."""
+        sent = self.problem.sent(self._to_physical(point[None]))[0]
+        order, ledger = Order(0, sent), self.ledger
+        is_known = ledger.find(order) is not None or order.key in ledger.running
+        return not (is_known or self.avoided(point[None])[0])
 
     def is_running(self, point: Array, component: int) -> bool:
         running = self.ledger.running
@@ -266,7 +294,7 @@ class Study:
     def running(self, component: int = 0) -> Array:
         """The standard points at which the component's model is running now."""
         model = self.problem.components[component].model
-        return self.standard([o for o in self.ledger.running.values() if o.model == model])
+        return self.standard([o for o in self.plain.running.values() if o.model == model])
 
     def least_design(self) -> int:
         """The values that the design needs. Given rows that failed or repeat are not replaced."""
@@ -274,12 +302,8 @@ class Study:
         own, size = len(self.settings["InitialDesign"]), self.settings.design_size
         return _LEAST_DESIGN if is_given and own >= size else size
 
-    def fill_design(self, draw: Callable[[int], Array]) -> Generator[Request, None, None]:
-        """Call at the user's points, and complete the design out of ``draw(size)``.
-
-        `draw` is called even if nothing is missing, so that a resumed run draws the same numbers.
-        """
-        size, given = self.settings.design_size, Request(self.given_design(), wait=True)
+    def call_given_design(self) -> Generator[Request, None, None]:
+        given = Request(self.given_design(), wait=True)
         if self.settings.is_stochastic:  # a point that is listed twice is called twice
             seen, replicates = Counter[bytes](), []
             for point in self.settings["InitialDesign"]:
@@ -288,6 +312,14 @@ class Study:
             given = replace(given, replicates=np.array(replicates, dtype=int))
         while any(self.ledger.find(order) is None for order in self.orders(given)):
             yield given
+
+    def fill_design(self, draw: Callable[[int], Array]) -> Generator[Request, None, None]:
+        """Call at the user's points, and complete the design out of ``draw(size)``.
+
+        `draw` is called even if nothing is missing, so that a resumed run draws the same numbers.
+        """
+        yield from self.call_given_design()
+        size = self.settings.design_size
         candidates, components = draw(size), range(len(self.problem.components))
 
         def fewest() -> int:

@@ -136,7 +136,7 @@ class View:
     def is_running(self, point: Array, component: int) -> bool:
         if not self.inputs.is_whole:
             return bool(
-                self._among(point[None], [*self.study.ledger.running.values()], component)[0]
+                self._among(point[None], [*self.study.plain.running.values()], component)[0]
             )
         return self.study.is_running(point, self.place(component))
 
@@ -144,7 +144,7 @@ class View:
         """As the study's; and a slice that has moved a little must not repeat its calls."""
         new = self.study.is_new(self.inputs.lift(u), self.place(component), anywhere)
         if not self.inputs.is_whole:
-            ledger = self.study.ledger
+            ledger = self.study.plain
             new &= ~self._among(u, [*ledger.calls, *ledger.running.values()], component)
         return new
 

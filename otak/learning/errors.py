@@ -41,11 +41,13 @@ def draw(weights: Array, count: int, rng: np.random.Generator) -> Array:
 
 def unit_paths(process: Posterior, u: Array, count: int, rng: np.random.Generator) -> Array:
     """Draws (len(u), count) of ``(G - mean) / sd``, with the conditional correlation."""
-    matrix = process.error_correlation(u)
+    return correlation_root(process.error_correlation(u)) @ rng.standard_normal((len(u), count))
+
+
+def correlation_root(matrix: Array) -> Array:
     try:
         root = factorise(matrix, _PATH_JITTER)[0]
     except np.linalg.LinAlgError:  # variances at the level of rounding
         values, vectors = np.linalg.eigh(matrix)
         root = vectors * np.sqrt(np.maximum(values, 0.0))
-    root /= np.linalg.norm(root, axis=1, keepdims=True)
-    return root @ rng.standard_normal((len(u), count))
+    return root / np.linalg.norm(root, axis=1, keepdims=True)

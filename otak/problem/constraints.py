@@ -6,7 +6,7 @@ from typing import Any
 
 import openturns as ot
 
-from otak.problem.events import _input_names, _Reader, checked_event
+from otak.problem.events import _input_names, _Reader, checked_event, on_one_solver
 from otak.problem.problem import Gate, Problem
 from otak.problem.space import StandardSpace
 
@@ -54,7 +54,7 @@ class Constraints:
     def problem(self) -> Problem:
         """Their union, with a gate for each."""
         reader = self._reader
-        return Problem(
+        problem = Problem(
             event=ot.RandomVector(ot.UnionEvent(self._events)),
             space=self._space,
             input_names=_input_names(self._law, reader.models[0]),
@@ -63,6 +63,7 @@ class Constraints:
             limits=tuple(reader.parts.limits),
             gate=Gate(True, tuple(self._gates)),
         )
+        return on_one_solver(problem)
 
 
 def events_of(problem: Problem) -> list[ot.RandomVector]:

@@ -2,11 +2,14 @@
 
 import math
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import openturns as ot
 
+from otak.problem.composed import Wired
 from otak.problem.envelope import Envelope
 from otak.problem.problem import Gate, Parts, Problem, joined
 from otak.problem.space import StandardSpace
@@ -52,7 +55,7 @@ def read_event(event: Any) -> Problem:
     space = StandardSpace(distribution)
     if refusals := [block.refusal for _, block in space.blocks if block.refusal]:
         raise ValueError(refusals[0])
-    return Problem(
+    problem = Problem(
         event=event,
         space=space,
         input_names=_input_names(distribution, reader.models[0]),
@@ -61,6 +64,46 @@ def read_event(event: Any) -> Problem:
         limits=tuple(reader.parts.limits),
         gate=root if isinstance(root, Gate) else Gate(True, (root,)),
     )
+    return on_one_solver(problem)
+
+
+def on_one_solver(problem: Problem) -> Problem:
+    """With its models joined into one, if they are formulas around the same call of a solver."""
+    found = [Wired.behind(model) for model in problem.models]
+    for own in filter(None, found):
+        _check_order(problem.input_names, own.wiring.inputs)
+    if len(wired := list(filter(None, found))) < len(found):
+        return problem
+    first = wired[0]
+    if len({_solver_identity(own) for own in wired}) > 1:
+        return problem
+    if not all(first.wiring.sends_like(own.wiring) for own in wired):
+        return problem
+    wiring = replace(first.wiring, outputs=tuple(o for own in wired for o in own.wiring.outputs))
+    starts = np.cumsum([0, *(len(own.wiring.outputs) for own in wired)]).tolist()
+    components = []
+    for read in problem.components:
+        start, envelope = starts[read.model], read.envelope
+        if envelope:
+            around = start, starts[-1] - starts[read.model + 1]
+            lower = np.pad(envelope.lower, around, constant_values=-np.inf)
+            envelope = Envelope(lower, np.pad(envelope.upper, around, constant_values=np.inf))
+        components.append(replace(read, model=0, output=start + read.output, envelope=envelope))
+    model = ot.Function(Wired(first.source, first.solver, wiring))
+    return replace(problem, models=(model,), components=tuple(components), wiring=wiring)
+
+
+def _solver_identity(wired: Wired) -> Any:
+    return _identity(wired.solver) if wired.source is wired.solver else wired.source.getId()
+
+
+def _check_order(laws: Sequence[str], inputs: Sequence[str]) -> None:
+    for law, name in zip(laws, inputs, strict=True):
+        if law != name and law in inputs:
+            raise ValueError(
+                f"The distribution has {law!r} where the ComposedModel has the input {name!r}. "
+                f"List its inputs in the order of their laws: {list(laws)}."
+            )
 
 
 def _input_names(distribution: ot.Distribution, model: ot.Function) -> tuple[str, ...]:

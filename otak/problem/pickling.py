@@ -54,6 +54,12 @@ def pickled_whole(value: Any) -> bytes:
         return pickled(value)
 
 
+def pickled_with_code(function: Any) -> bytes:
+    """A Python function of a script or an ``ot.Function``, for any other process."""
+    with _dumping_with(cloudpickle.dumps):
+        return cloudpickle.dumps(function)
+
+
 def python_objects(function: ot.Function | ot.PointToFieldFunction) -> list[Any]:
     """The Python objects that `function` is made of. OpenTURNS only shows them to its pickler."""
     found: dict[int, Any] = {}

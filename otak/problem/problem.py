@@ -3,16 +3,18 @@
 import pickle
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import openturns as ot
 
 from otak._types import Array
+from otak.problem.composed import Wired
 from otak.problem.envelope import Envelope
 from otak.problem.pickling import pickled
 from otak.problem.space import StandardSpace
 from otak.problem.sweep import Sweep
+from otak.problem.wiring import Wiring
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ class Parts:
 
 @dataclass(frozen=True)
 class Problem:
-    """An event, taken apart. `models` are the functions whose calls are paid for."""
+    """An event, taken apart. Its components are outputs of the `models`."""
 
     event: ot.RandomVector
     space: StandardSpace
@@ -136,6 +138,26 @@ class Problem:
     """An input that has an interval in place of a law. The event then has no one probability."""
     held: tuple[int, ...] | None = None
     """For a design, whose gate has a member for each constraint: the axes that are fixed sizes."""
+    wiring: Wiring | None = None
+    """If the one model is a solver inside formulas. Calls are then those of the solver."""
+
+    @cached_property
+    def solvers(self) -> tuple[ot.Function, ...]:
+        """The functions whose calls are paid for."""
+        wired = self.wiring and Wired.behind(self.models[0])
+        return (wired.solver,) if wired else self.models
+
+    @property
+    def solver_inputs(self) -> tuple[str, ...]:
+        return self.wiring.solver_inputs if self.wiring else self.input_names
+
+    def solver_outputs(self, model: int) -> list[str]:
+        own = self.wiring.responses if self.wiring else self.models[model].getOutputDescription()
+        return list(own)
+
+    def sent(self, x: Array) -> Array:
+        """What the solvers get at the physical points `x`."""
+        return self.wiring.sent(self.wiring.table(x)) if self.wiring else x
 
     @property
     def is_family(self) -> bool:
@@ -177,6 +199,7 @@ class Problem:
             limits=tuple(parts.limits),
             gate=renumbered(self.gate),
             costs=costs,
+            wiring=None,
         )
 
     def without_models(self) -> "Problem":

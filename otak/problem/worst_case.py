@@ -102,12 +102,12 @@ def _limits(name: str, given: Any, none: float, shape: tuple[int, int]) -> Array
     return np.resize(values, size)
 
 
-class _Shared(ot.OpenTURNSPythonFunction):
-    def __deepcopy__(self, memo: Any) -> "_Shared":
+class Shared(ot.OpenTURNSPythonFunction):
+    def __deepcopy__(self, memo: Any) -> "Shared":
         return self  # OpenTURNS copies Python functions, which would part us from the user's model
 
 
-class _Values(_Shared):
+class _Values(Shared):
     """A field function's values as one point."""
 
     def __init__(self, field: ot.PointToFieldFunction) -> None:
@@ -122,7 +122,11 @@ class _Values(_Shared):
         return np.ravel(self._field(x))
 
 
-class LeastMargin(_Shared):
+def field_values(field: ot.PointToFieldFunction) -> ot.Function:
+    return ot.Function(_Values(field))
+
+
+class LeastMargin(Shared):
     """The function of a `WorstCaseEvent`: the `envelope` of the outputs of `source`."""
 
     def __init__(self, source: Any, envelope: Envelope) -> None:
@@ -130,7 +134,7 @@ class LeastMargin(_Shared):
         self.setInputDescription(list(source.getInputDescription()))
         self.setOutputDescription([_NAME])
         self.source, self.envelope = source, envelope
-        self.model = source if envelope.mesh is None else ot.Function(_Values(source))
+        self.model = source if envelope.mesh is None else field_values(source)
 
     @staticmethod
     def behind(function: ot.Function) -> "LeastMargin | None":

@@ -76,23 +76,25 @@ class RunResult:
     def getInputSample(self, component: int = 0) -> ot.Sample:
         """Return the physical points at which the model's output is known."""
         points = [call.x for call in self._calls(component)]
-        return named_sample(points, self._record.problem.input_names)
+        return named_sample(points, self._record.problem.solver_inputs)
 
     def getOutputSample(self, component: int = 0) -> ot.Sample:
         """Return the model's raw outputs at :meth:`getInputSample`; all, for a worst case.
 
+        For a :class:`~otak.ComposedModel`, both are the solver's own.
+
         A history that the solver cut short past its limit has NaN for the outputs that it lacks.
         """
         calls, read = self._calls(component), self._record.problem.components[component]
-        if read.envelope:
-            names = self._record.problem.models[read.model].getOutputDescription()
+        if read.envelope or self._record.problem.wiring:
+            names = self._record.problem.solver_outputs(read.model)
             return named_sample([c.y if c.partial is None else c.partial for c in calls], names)
         return named_sample([c.y[read.output] for c in calls if c.y is not None], [read.name])
 
     def getFailedInputSample(self) -> ot.Sample:
         """Return the physical points at which a call of the model failed."""
         points = [call.x for call in self._record.calls if call.failed]
-        return named_sample(points, self._record.problem.input_names)
+        return named_sample(points, self._record.problem.solver_inputs)
 
     def getSuspectInputSample(self) -> ot.Sample:
         """Return the physical points whose output was set aside as corrupt.
@@ -100,7 +102,7 @@ class RunResult:
         The surrogate has not learnt from them. They are still in :meth:`getInputSample`.
         """
         points = self._record.estimate.details.get("suspects", [])
-        return named_sample(points, self._record.problem.input_names)
+        return named_sample(points, self._record.problem.solver_inputs)
 
     def getNoiseStandardDeviation(self, component: int = 0) -> float:
         """Return the size of the model's noise near the limit state, in the output's units.

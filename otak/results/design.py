@@ -147,6 +147,7 @@ class DesignResult(RunResult):
             stop,
             record.duration,
             record.context and {**record.context, "tests": ()},
+            record.composed_calls,
         )
         return SystemResult(own)
 

@@ -36,7 +36,7 @@ def band(surrogate: Posterior, u: Array) -> tuple[Array, Array]:
 def nearest_seen(record: Record, component: int, margin: float) -> float:
     """`margin`, brought within the range of the calls' margins and 0."""
     read = record.problem.components[component]
-    calls = [call for call in record.calls if call.model == read.model]
+    calls = [call for call in record.plain_calls if call.model == read.model]
     known = np.array([read.margin_of(call.y) for call in calls if call.y is not None])
     return float(np.clip(margin, known.min(initial=0.0), known.max(initial=0.0)))
 

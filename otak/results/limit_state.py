@@ -92,7 +92,7 @@ def _add_calls(graph: Any, record: Record, columns: list[int], note: str) -> Non
     """A call of a system may not tell whether the system fails, and is not coloured by it."""
     problem = record.problem
     groups: dict[tuple[str, str, str], list[Array]] = {}
-    for call in record.calls:
+    for call in record.plain_calls:
         if call.lost:
             continue
         if call.y is None:
@@ -134,7 +134,7 @@ def line(record: Record, points: Array) -> ot.Graph:
                 level = read.response(np.full(2, limit.offset))
                 legend = "threshold" * (limit is problem.limits[0])
                 graphs.add_curve(graph, x[[0, -1]], level, graphs.GREY, legend, "dashed", 1)
-        calls = [call for call in record.calls if call.model == read.model]
+        calls = [call for call in record.plain_calls if call.model == read.model]
         known = [(call.x[column], read.value(call.y)) for call in calls if call.y is not None]
         at, values = np.reshape(known, (-1, 2)).T
         graphs.add_cloud(graph, at, values, graphs.BLUE, "calls" * first)

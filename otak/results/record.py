@@ -23,3 +23,10 @@ class Record:
     duration: float
     context: Mapping[str, Any] = field(default_factory=dict)
     """What only the report reads: see `engine/context.py`. Earlier releases stored none."""
+    composed_calls: tuple[Call, ...] = ()
+    """If `calls` are those of a solver inside formulas, the same as the whole model has them."""
+
+    @property
+    def plain_calls(self) -> tuple[Call, ...]:
+        """The calls in the event's own inputs and outputs."""
+        return self.composed_calls if self.problem.wiring else self.calls

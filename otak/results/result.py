@@ -161,13 +161,15 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
         low, high = estimate.interval()
         variation = "undefined"
         if estimate.probability:
-            sampling, surrogate = (
-                math.sqrt(variance) / estimate.probability
-                for variance in (estimate.sampling_variance, estimate.surrogate_variance)
+            allowance = min(estimate.details.get("allowance", 0.0), estimate.surrogate_variance)
+            variances = {
+                "sampling": estimate.sampling_variance,
+                "surrogate": estimate.surrogate_variance - allowance,
+            } | ({"allowance": allowance} if allowance else {})
+            shares = (
+                f"{n} {math.sqrt(v) / estimate.probability:.1%}" for n, v in variances.items()
             )
-            variation = (
-                f"{estimate.variation:.1%} (sampling {sampling:.1%}, surrogate {surrogate:.1%})"
-            )
+            variation = f"{estimate.variation:.1%} ({', '.join(shares)})"
         return [
             ("method", self._record.method),
             ("probability", f"{estimate.probability:.4g}"),

@@ -13,6 +13,7 @@ from typing import Any
 
 from otak import surrogates
 from otak._storable import Storable
+from otak.core import margin, shaped  # noqa: F401 (their classes are stored)
 from otak.evaluation.crash_region import CrashRegion
 from otak.evaluation.ledger import Call, Order
 from otak.inference.estimate import Estimate, Stop
@@ -32,8 +33,11 @@ VERSION = 2
 # attributes named, which are their arguments in order. An attribute may be added at the end, with
 # a default for the states that lack it.
 _BUILT: dict[str, tuple[type, str]] = {
-    "Record": (Record, "method problem seed calls estimate history stop duration context"),
-    "Problem": (Problem, "event space input_names models components limits gate costs"),
+    "Record": (
+        Record,
+        "method problem seed calls estimate history stop duration context composed_calls",
+    ),
+    "Problem": (Problem, "event space input_names models components limits gate costs wiring"),
     "StandardSpace": (StandardSpace, "distribution"),
     "Component": (Component, "model output sign threshold name envelope"),
     "Envelope": (Envelope, "lower upper mesh"),
@@ -140,7 +144,7 @@ def _object(fields: dict[str, Any]) -> Any:
             return _RefusedSpace(fields["distribution"], refusal)
     if kind in _BUILT:
         cls, names = _BUILT[kind]
-        named = {"replicate": fields.pop("replicate")} if "replicate" in fields else {}
+        named = {name: fields.pop(name) for name in ("replicate", "wiring") if name in fields}
         return cls(*(fields[name] for name in names.split() if name in fields), **named)
     if kind not in Storable.kinds:  # a class is known once its module has been imported
         for module in pkgutil.walk_packages(surrogates.__path__, "otak.surrogates."):

@@ -21,7 +21,7 @@ _SHAPED_SHARE = 0.6  # of a cluster, for its narrowed term; the rest has unit va
 _MEANS_STEPS, _BLOCK = 4, 8192  # rough clusters will do; points at once, for the memory
 
 
-def _means(u: Array, count: int) -> Array:
+def k_means(u: Array, count: int) -> Array:
     """Labels from a few steps of k-means, started far apart so that small modes get their own.
 
     It runs at every step, where scikit-learn's set-up alone would cost more.
@@ -39,7 +39,7 @@ def clusters(u: Array, count: int, kinds: Array | None = None) -> list[Array]:
     kinds = np.zeros(len(u)) if kinds is None else kinds
     groups = []
     for own in (u[kinds == kind] for kind in np.unique(kinds)):
-        labels = _means(own, max(round(count * len(own) / len(u)), 1))
+        labels = k_means(own, max(round(count * len(own) / len(u)), 1))
         groups += [own[labels == label] for label in np.unique(labels)]
     return groups
 

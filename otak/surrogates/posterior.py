@@ -70,6 +70,10 @@ class Posterior(Storable, ABC):
     def leave_one_out(self) -> tuple[Array, Array]:
         """Mean and standard deviation of each of its `values`, given the others."""
 
+    def fitted_rows(self, count: int) -> Array:
+        """Of its `count` calls, those that the last of its `values` are of."""
+        return np.arange(count)
+
     def mean(self, u: Array) -> Array:
         return self.predict(u)[0]
 

@@ -35,17 +35,17 @@ def rehearse(problem: Problem) -> None:
         return
     space = problem.space
     centre = space.to_physical(np.zeros((1, space.dimension)))
-    for model in problem.models:
-        for solver, (median,) in _solvers(model.getEvaluation(), centre):
+    for model, solver_model in zip(problem.models, problem.solvers, strict=True):
+        for solver, (median,) in _solvers(solver_model.getEvaluation(), problem.sent(centre)):
             try:
                 solver.fill(median)
             except SolverError as error:
                 raise ValueError(
                     f"At the median of the inputs, {centre[0].tolist()}: {error}"
                 ) from None
-        if SOLVER_PREFIX in repr(model.getEvaluation()):
+        if SOLVER_PREFIX in repr(solver_model.getEvaluation()):
             for column in range(space.physical_dimension):
-                _rehearse(model, problem, column)
+                _rehearse(solver_model, problem, column, model.getInputDescription()[column])
 
 
 def _solvers(evaluation: Any, x: Array) -> Iterator[tuple[Solver, Array]]:
@@ -86,12 +86,11 @@ def _along(problem: Problem, column: int, steps: Array) -> Array:
     return x
 
 
-def _rehearse(model: ot.Function, problem: Problem, column: int) -> None:
-    name = model.getInputDescription()[column]
+def _rehearse(model: ot.Function, problem: Problem, column: int, name: str) -> None:
     is_constant = column not in problem.space.random
 
     def seen(steps: Array) -> Iterator[tuple[Solver, Array]]:
-        return _solvers(model.getEvaluation(), _along(problem, column, steps))
+        return _solvers(model.getEvaluation(), problem.sent(_along(problem, column, steps)))
 
     def erases(steps: Array, rounding: Rounding) -> bool:
         return any(_erases(solver, x, rounding) for solver, x in seen(steps))

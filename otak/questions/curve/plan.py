@@ -99,7 +99,7 @@ class Plan:
         study, found = self.study, {}
         for component in study.problem.one_component_per_model:
             model = study.problem.components[component].model
-            orders = [*study.ledger.calls[start:], *study.ledger.running.values()]
+            orders = [*study.plain.calls[start:], *study.plain.running.values()]
             places = study.standard([o for o in orders if o.model == model])[:, self.family.axis]
             found[component] = places[np.abs(places) < END + FINEST]
         return found

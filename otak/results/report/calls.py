@@ -47,7 +47,7 @@ def points_table(record: Record, points: Sequence[Array] | Array) -> Table:
 
 
 def _point(record: Record, x: Array) -> str:
-    pairs = [f"{n} = {v:.6g}" for n, v in zip(record.problem.input_names, x, strict=True)]
+    pairs = [f"{n} = {v:.6g}" for n, v in zip(record.problem.solver_inputs, x, strict=True)]
     return ", ".join(pairs[:_MOST_INPUTS] + ["..."] * (len(pairs) > _MOST_INPUTS))
 
 
@@ -79,13 +79,14 @@ def calls_section(record: Record, stem: str) -> Section:
     suspects = {np.asarray(x).tobytes() for x in record.estimate.details.get("suspects", [])}
     statuses = [_status(call, suspects) for call in record.calls]
     rows = [(name, str(count), _STATUSES[name]) for name, count in Counter(statuses).items()]
-    widths = [model.getOutputDimension() for model in record.problem.models]
+    problem = record.problem
+    widths = [len(problem.solver_outputs(model)) for model in range(len(problem.models))]
     is_whole = max(widths) == 1 or len(record.calls) * sum(widths) <= _MOST_OUTPUTS
+    instead = "none" if problem.wiring else "each component's value in their place"
     parts: list[str | Table] = [Table(rows, ("status", "calls", "these calls"))] * bool(rows)
     parts.append(
         "The HTML file of this report lists every call with all its digits, and offers that list "
-        "as a CSV file."
-        + " The outputs are too many for it, so it has each component's value in their place; "
+        "as a CSV file." + f" The outputs are too many for it, so it has {instead}; "
         "getOutputSample() and the journal have them all." * (not is_whole)
     )
     name, data = (
@@ -108,15 +109,16 @@ def _status(call: Call, suspects: set[bytes]) -> str:
 def _csv(record: Record, statuses: Sequence[str], is_whole: bool) -> str:
     """A row for each call. The outputs of the other models of a system are left empty."""
     problem, tests = record.problem, set(record.context.get("tests", ()))
-    reads = [[c for c in problem.components if c.model == m] for m in range(len(problem.models))]
+    components = () if problem.wiring else problem.components  # formulas read more than a call
+    reads = [[c for c in components if c.model == m] for m in range(len(problem.models))]
     names = [
-        list(model.getOutputDescription()) if is_whole else [read.name for read in own]
-        for model, own in zip(problem.models, reads, strict=True)
+        problem.solver_outputs(model) if is_whole else [read.name for read in own]
+        for model, own in enumerate(reads)
     ]
     header = [f"{n} (model {m})" if len(names) > 1 else n for m, ns in enumerate(names) for n in ns]
     writer = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC)
     last = ["status", "search", "seconds", "error"]
-    writer.writerow(map(_inert, ["call", "model", *problem.input_names, *header, *last]))
+    writer.writerow(map(_inert, ["call", "model", *problem.solver_inputs, *header, *last]))
     for place, (call, status) in enumerate(zip(record.calls, statuses, strict=True)):
         cells: list[list[Any]] = [[""] * len(own) for own in names]
         y = call.partial if is_whole and call.partial is not None else call.y

@@ -54,6 +54,12 @@ def _first(dimension: int, is_noisy: bool) -> Parameters:
     return replace(first, noise=_KNOWN_NOISE, trend=np.array(_NOISY_TREND)) if is_noisy else first
 
 
+def shared_cost(size: int, unit: float) -> float:
+    """What the evidence of `size` values of about this `unit` adds to their likelihood's cost."""
+    profiled = (size - 1) / 2 * (np.log(2 * np.pi) + 1) + np.log(size / np.pi) / 2
+    return profiled + np.log(unit) + _OFFSET_COST + SCALE_COST
+
+
 def some_of(u: Array, g: Array) -> Array:
     """The rows that stand for many calls: half lie nearest the limit, half spread over the rest."""
     half = int(_SOME_CALLS + _SOME_PER_INPUT * u.shape[1]) // 2
@@ -131,8 +137,7 @@ class FormSelection:
     def cost(self) -> float:
         """Minus the log evidence of the last process, with the terms that all forms share."""
         size = len(self._design[1])
-        profiled = (size - 1) / 2 * (np.log(2 * np.pi) + 1) + np.log(size / np.pi) / 2
-        return self._best.cost + profiled + size * np.log(self._unit) + _OFFSET_COST + SCALE_COST
+        return self._best.cost + (size - 1) * np.log(self._unit) + shared_cost(size, self._unit)
 
     def _evidence(self, form: Form) -> Evidence:
         return Evidence(form, *self._design, self._unit, self._features[form.features], self._beta)

@@ -42,6 +42,9 @@ class RationalProcess(Wrapper):
     def _below(self, u: Array) -> Array:
         return _denominator(u if self.features is None else self.features(u), self.slope)
 
+    def fitted_rows(self, count: int) -> Array:
+        return np.flatnonzero(self.design[1] >= -PAST_POLE * self.design[1].max())
+
     def mean(self, u: Array) -> Array:
         return self.inner.mean(u) / self._below(u)
 

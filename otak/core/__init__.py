@@ -1,0 +1,1 @@
+"""Learning a solver's responses, and answering for any law and formula from its calls."""

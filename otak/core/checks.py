@@ -1,0 +1,98 @@
+"""The calls that could refute an answer. They are chosen in the solver's inputs alone."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from otak._geometry import remoteness
+from otak._types import Array
+from otak.core import trace
+from otak.core.calls import Calls
+from otak.core.forecasts import Forecasts
+from otak.core.learner import ORDINARY
+from otak.core.mechanism import Mechanism
+from otak.core.probability import Step
+from otak.core.scores import Scores
+from otak.core.search import Search
+from otak.sampling.clusters import k_means
+
+_RAREST = 7.0  # the reliability index beyond which no search is made: solvers diverge out there
+_MODE_POINTS = 400  # failing points, which give the share of a mode to a few per cent
+_MOST_MODES = 6  # that are audited apart
+_LEAST_MODE = 0.04  # of the probability: a smaller mode is left to the allowance
+_LARGE_MODE = 0.25  # of the probability: such a mode needs two calls at its limit state, not one
+_AT_LIMIT = 1.0  # standard deviations along a mode's direction, within which a call tests it
+
+
+class Checks:
+    """They hold one `step` against the calls, and its answer stands if they propose none.
+
+    They only read the table of calls, so what one question has ruled out serves the next. The
+    `labels` give each call's mechanism, and one matters from the probability `least`.
+    """
+
+    def __init__(
+        self,
+        step: Step,
+        calls: Calls,
+        labels: Array,
+        scores: Scores,
+        least: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._step, self._calls, self._labels = step, calls, labels
+        self._scores, self._rng = scores, rng
+        self._beta = min(float(-ndtri(least)), _RAREST)
+        self._forecasts = Forecasts(step.belief, step.sample.likeliest)
+        self._places, self._is_clear = scores(calls.inputs), labels == ORDINARY
+        own, foreseen = calls.only(self._is_clear), step.belief.surrogate.held_out()[0]
+        self._is_clear[labels == ORDINARY] = self._forecasts.are_clear(
+            own.inputs, own.responses, foreseen
+        )
+        clear = np.vstack([self._places[self._is_clear], scores(calls.running)])
+        self.search = Search(step.belief, scores, clear, self._beta)
+
+    def traces(self) -> Iterator[Array]:
+        """A point for each mechanism that may come nearer than the surrogate has it."""
+        labels = np.setdiff1d(self._labels, [ORDINARY])
+        outside = self._places[self._labels == ORDINARY]
+        clear = np.vstack([outside, self._scores(self._calls.failed)])
+        for label, mechanism in zip(labels, self._step.belief.surrogate.mechanisms, strict=True):
+            is_known, inside = (
+                partial(self._is_known, mechanism),
+                self._places[self._labels == label],
+            )
+            point = trace.next_point(is_known, self._scores, inside, clear, self._beta, self._rng)
+            if point is not None:
+                yield point
+
+    def _is_known(self, mechanism: Mechanism, u: Array) -> Array:
+        belief = self._step.belief
+        return mechanism.holds(np.nan_to_num(belief.limit_state.sent_at(u))) | (
+            belief.median(u) <= 0
+        )
+
+    def challenges(self, power: int) -> Iterator[Array]:
+        failed, unclear = self._scores(self._calls.failed), self._places[~self._is_clear]
+        return self.search.challenges(power, self._forecasts, failed, unclear, self._rng)
+
+    def audits(self) -> Iterator[Array]:
+        """Failing points of each mode whose limit state too few calls have tested."""
+        if not (possible := self._step.sample.possible):
+            return
+        scores, u = self._scores, possible.resample(_MODE_POINTS, self._rng)
+        failing = scores.whitened(scores.of_points(u))
+        places = scores.whitened(np.vstack([self._places, scores(self._calls.running)]))
+        places = places[remoteness(places, self._beta) <= 1]
+        labels = k_means(failing, _MOST_MODES)
+        for label in np.flatnonzero(np.bincount(labels) > _LEAST_MODE * len(u)):
+            own = np.flatnonzero(labels == label)
+            radius = np.linalg.norm(centre := failing[own].mean(axis=0))
+            way = centre / (radius or 1.0)
+            wanted = 2 if len(own) > _LARGE_MODE * len(u) else 1
+            for row in own[np.argsort(np.abs(failing[own] @ way - radius))][:wanted]:
+                if np.sum(np.abs(places @ way - radius) < _AT_LIMIT) < wanted:
+                    places = np.vstack([places, failing[row]])
+                    yield u[row]

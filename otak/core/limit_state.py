@@ -1,0 +1,61 @@
+"""All of an event but its solver: the law of the inputs, and the formulas. These are exact."""
+
+import numpy as np
+
+from otak._types import Array
+from otak.problem.problem import Problem
+
+FARTHEST = 8.5
+"""Standard deviations: no law is sound beyond, so no point is sought there."""
+_BLOCK_NUMBERS = 4_000_000  # given to a formula at once, which bounds the memory
+
+
+class LimitState:
+    """A `table` has a row for each point, with all that the formulas read but the responses."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._wiring = problem, problem.wiring
+        self.dimension = problem.space.dimension
+        self.width = len(problem.solver_outputs(0))
+
+    def table(self, u: Array) -> Array:
+        x = self.problem.space.to_physical(u)
+        return self._wiring.table(x) if self._wiring else x
+
+    def sent(self, table: Array) -> Array:
+        """The solver's inputs."""
+        return self._wiring.sent(table) if self._wiring else table
+
+    def sent_at(self, u: Array) -> Array:
+        return self.sent(self.table(u))
+
+    def with_sent(self, row: Array, sent: Array) -> Array:
+        """A table whose solver's inputs are the rows of `sent`, and all else as in one `row`."""
+        table = np.tile(row, (len(sent), 1))
+        table[:, self._wiring.sources if self._wiring else slice(None)] = sent
+        return table
+
+    def margins(self, table: Array, responses: Array) -> Array:
+        """At most 0 at failure, NaN where a formula has no value.
+
+        `responses` has a row for each point, or is a stack of such matrices.
+        """
+        flat, size = responses.reshape(-1, self.width), len(table)
+        margins, block = np.empty(len(flat)), self.block
+        for start in range(0, len(flat), block):
+            rows = np.arange(start, min(start + block, len(flat)))
+            margins[rows] = self._margins(table[rows % size], flat[start : start + block])
+        return margins.reshape(responses.shape[:-1])
+
+    @property
+    def block(self) -> int:
+        """How many points to work on at once."""
+        return max(_BLOCK_NUMBERS // (self.width + self.dimension), 1)
+
+    def _margins(self, table: Array, responses: Array) -> Array:
+        problem, gaps = self.problem, []
+        outputs = self._wiring.answered(table, responses) if self._wiring else responses
+        for limit in problem.limits:
+            gap = problem.components[limit.component].margin_of(outputs) - limit.offset
+            gaps.append(np.where(gap == 0, limit.strict * np.finfo(float).tiny, limit.sign * gap))
+        return problem.gate.margin(gaps)

@@ -1,0 +1,65 @@
+"""The surrogate of a solver, seen as that of one of the event's components."""
+
+import numpy as np
+
+from otak._types import Array
+from otak.core.surrogate import Surrogate
+from otak.problem.envelope import Envelope
+from otak.problem.problem import Component, Problem
+from otak.surrogates.gp.process import GaussianProcess
+from otak.surrogates.kriging import Kriging, KrigingLearner
+from otak.surrogates.posterior import Posterior
+
+_BLOCK_NUMBERS = 2_000_000  # responses held at once, which bounds the memory
+
+
+class ComposedMargin(Posterior):
+    """It is what results and their graphs read. `design` has standard points and their margins."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        component: Component,
+        surrogate: Surrogate,
+        design: tuple[Array, Array],
+    ) -> None:
+        self.space, self.wiring, self.component = problem.space, problem.wiring, component
+        self.surrogate, self.design, self.values = surrogate, design, design[1]
+
+    def _outputs(self, u: Array, normals: Array) -> Array:
+        """The model's outputs, for each row of `normals` as the errors of all points."""
+        table = self.space.to_physical(u)
+        table = self.wiring.table(table) if self.wiring else table
+        responses = self.surrogate.at(self.wiring.sent(table) if self.wiring else table)
+        each = (responses(np.broadcast_to(row, (len(u), len(row)))) for row in normals)
+        return np.array([self.wiring.answered(table, y) if self.wiring else y for y in each])
+
+    def _margins(self, u: Array, normals: Array) -> Array:
+        width = sum(len(group.columns) for group in self.surrogate.groups)
+        blocks = np.array_split(u, len(u) * len(normals) * width // _BLOCK_NUMBERS + 1)
+        outputs = (self._outputs(block, normals) for block in blocks if len(block))
+        margins = [[self.component.margin_of(y) for y in own] for own in outputs]
+        return np.hstack([np.empty((len(normals), 0)), *margins])
+
+    def mean(self, u: Array) -> Array:
+        return np.nan_to_num(self._margins(u, np.zeros((1, self.surrogate.fields)))[0], nan=np.inf)
+
+    def predict(self, u: Array) -> tuple[Array, Array]:
+        """The deviation is that of the formula's tangent."""
+        margins = self._margins(u, np.eye(self.surrogate.fields + 1)[:, 1:])
+        sd = np.nan_to_num(np.linalg.norm(margins[1:] - margins[0], axis=0))
+        return np.nan_to_num(margins[0], nan=np.inf), sd
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        return self.predict(self.design[0])
+
+    def residuals(self) -> list[Array | None]:
+        """It has been calibrated on the solver's responses."""
+        return [None]
+
+    def failing_outputs(self, envelope: Envelope, u: Array) -> tuple[Array, Array]:
+        outputs = self._outputs(u, np.zeros((1, self.surrogate.fields)))[0]
+        return envelope.limited, envelope.least(envelope.margins(outputs)) <= 0
+
+    def kriging(self) -> GaussianProcess:
+        return KrigingLearner(Kriging(), self.space.dimension).fit(*self.design)
