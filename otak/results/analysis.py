@@ -12,7 +12,7 @@ from otak import _checks
 from otak._types import Array
 from otak.evaluation.tables import named_sample
 from otak.inference.estimate import Estimate
-from otak.results import graphs, limit_state, sensitivity
+from otak.results import design_values, graphs, limit_state, sensitivity, sobol
 from otak.results.base import RunResult
 from otak.results.failure_domain import FailureDomain
 from otak.results.failures import design_points, failing_sample
@@ -51,7 +51,7 @@ class Analysis(RunResult):
         origin of the standard space. If the origin fails, it is the only one.
         """
         problem = self._record.problem
-        return named_sample(problem.space.to_physical(self._modes[0]), problem.input_names)
+        return named_sample(problem.space.to_physical(self._design_points), problem.input_names)
 
     def getDesignPointShares(self) -> ot.Point:
         """Return the share of the probability that goes with each of :meth:`getDesignPoints`."""
@@ -64,6 +64,75 @@ class Analysis(RunResult):
         the model ignores gets none, even if it is correlated with another.
         """
         return named_point(self._factors, self._record.problem.input_names)
+
+    def getSensitivityFactors(self, mode: int = 0) -> ot.PointWithDescription:
+        r"""Return the signed factors :math:`\alpha` of EN 1990 and ISO 2394.
+
+        Each is minus the input's normal score at the design point, over that point's distance in
+        the standard space: positive for a resistance, negative for a load, 0 for a fixed input.
+        Their squares add up to 1 if the inputs are independent and the model has no noise.
+
+        Parameters
+        ----------
+        mode : int, default 0
+            A row of :meth:`getDesignPoints`. Each failure mode has its own factors.
+        """
+        return named_point(self._alphas(mode), self._record.problem.input_names)
+
+    def getDesignValues(self, beta: float, mode: int = 0) -> ot.PointWithDescription:
+        r"""Return each input's design value :math:`F^{-1}(\Phi(-\alpha \beta))`, in its units.
+
+        Parameters
+        ----------
+        beta : float
+            The target reliability index, such as 3.8.
+        mode : int, default 0
+            As in :meth:`getSensitivityFactors`.
+        """
+        beta, problem = _checks.positive("beta", beta), self._record.problem
+        values = design_values.design_values(problem.space, self._alphas(mode), beta)
+        return named_point(values, problem.input_names)
+
+    def getPartialFactors(
+        self, characteristic: Any, beta: float, mode: int = 0
+    ) -> ot.PointWithDescription:
+        """Return characteristic over design value for a resistance, and the inverse for a load.
+
+        Parameters
+        ----------
+        characteristic : sequence of float, or dict
+            The characteristic value of each input; or of those that you want, by name.
+        beta : float
+            The target reliability index, such as 3.8.
+        mode : int, default 0
+            As in :meth:`getSensitivityFactors`.
+
+        Returns
+        -------
+        factors : :class:`openturns.PointWithDescription`
+            In the order of `characteristic`. NaN marks an input that is neither load nor
+            resistance, as its sensitivity factor is within 0.02 of zero, and one whose two values
+            are not of one sign. An input with negative values is a load if it fails by its size.
+        """
+        names = self._record.problem.input_names
+        given = design_values.characteristic_values(characteristic, names)
+        design, alphas = self.getDesignValues(beta, mode), self._alphas(mode)
+        factors = [design_values.partial_factor(given[c], design[c], alphas[c]) for c in given]
+        return named_point(factors, [names[column] for column in given])
+
+    def getFailureSobolIndices(self) -> tuple[ot.PointWithDescription, ot.PointWithDescription]:
+        """Return the Sobol' indices of the indicator of failure, however rare failure is.
+
+        Returns
+        -------
+        first, total : :class:`openturns.PointWithDescription`
+            The share of the indicator's variance that knowing the input would remove, and the
+            share that would remain if all the others were known. Both are NaN for an input that
+            depends on another by anything but a normal copula.
+        """
+        first, total = self._sobol_indices
+        names = self._record.problem.input_names
+        return named_point(first, names), named_point(total, names)
 
     def getEventProbabilitySensitivity(
         self, dependence: bool = False
@@ -159,7 +228,7 @@ class Analysis(RunResult):
             The inputs on the two axes, by index or by name. Default: the most important ones.
         """
         domain, columns = self._domain, self._axes(first, second)
-        points = self._modes[0] if self._has_failures() else np.empty((0, domain.inputs))
+        points = self._design_points if self._has_failures() else np.empty((0, domain.inputs))
         if not domain.problem.space.fills_a_grid:
             raise RuntimeError(
                 "The law of the inputs has no density, so the limit state has no picture. Plot "
@@ -202,6 +271,22 @@ class Analysis(RunResult):
     @cached_property
     def _modes(self) -> tuple[Array, Array]:
         return design_points(self._failing())
+
+    @property
+    def _design_points(self) -> Array:
+        return self._modes[0][:, : self._domain.inputs]
+
+    def _alphas(self, mode: int) -> Array:
+        points = self._modes[0]
+        if _checks.integer("mode", mode, 0) >= len(points):
+            raise ValueError(
+                f"mode must be a row of getDesignPoints(), below {len(points)}; got {mode}."
+            )
+        return design_values.sensitivity_factors(self._record.problem.space, points[int(mode)])
+
+    @cached_property
+    def _sobol_indices(self) -> Array:
+        return sobol.failure_indices(self._failing(), *self._modes)
 
     @cached_property
     def _factors(self) -> Array:

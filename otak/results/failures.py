@@ -27,10 +27,13 @@ def failing_sample(domain: FailureDomain, size: int) -> Array:
 
 
 def design_points(domain: FailureDomain) -> tuple[Array, Array]:
-    """The local minima of the norm on the failure domain, by falling share, and those shares."""
+    """The local minima of the norm on the failure domain, by falling share, and those shares.
+
+    If the model is noisy, the points end with the coordinates of the noise.
+    """
     origin = np.zeros((1, domain.dimension))
     if domain.margin(origin)[0] <= 0:
-        return origin[:, : domain.inputs], np.ones(1)
+        return origin, np.ones(1)
     failures, rng = domain.failing_points, generator(domain.record, 3)
     u, weights = failures.u, failures.weights / failures.weights.sum()
     norms, unexplained = np.linalg.norm(u, axis=1), np.ones(len(u), dtype=bool)
@@ -50,7 +53,7 @@ def design_points(domain: FailureDomain) -> tuple[Array, Array]:
     points = np.array(found)
     shares = np.bincount(_owners(u, points), weights, len(points))
     order = np.argsort(-shares)[: np.sum(shares >= _LEAST_SHARE)]
-    return points[order, : domain.inputs], shares[order] / shares[order].sum()
+    return points[order], shares[order] / shares[order].sum()
 
 
 def _owners(u: Array, points: Array) -> Array:
