@@ -59,7 +59,7 @@ def test_a_report_has_the_answer_the_study_and_every_call(method, tmp_path):
     result = solve(method, make_event(model.function, inputs), BlockSize=2)
     calls, report = len(model.points), Report(pickle.loads(pickle.dumps(result)), tmp_path)
     in_order = [
-        f"Converged method {method.__name__} probability {result.getProbabilityEstimate():.4g}",
+        f"safe enough. method {method.__name__} probability {result.getProbabilityEstimate():.4g}",
         "load Normal(mu = 10, sigma = 2) 10 2",
         f"OpenTURNS {ot.__version__}",
         "BlockSize 2 the study",

@@ -15,6 +15,7 @@ from otak.evaluation.tables import named_sample
 from otak.inference.noise import noise_size
 from otak.inference.system import SystemPosterior
 from otak.results import storage
+from otak.results.formulas import formula_texts
 from otak.results.functions import physical_function
 from otak.results.html import html_table, problem_rows
 from otak.results.record import Record
@@ -23,6 +24,8 @@ from otak.surrogates.posterior import Posterior
 
 def stored_record(record: Record) -> dict[str, Any]:
     """The models go apart, so that a result still opens where they cannot be loaded."""
+    if formulas := formula_texts(record):  # their script may be gone when the result is opened
+        record = replace(record, context={**record.context, "formulas": formulas})
     bare = replace(record, problem=record.problem.without_models())
     return storage.stored(record=bare, models=record.problem.pickled_models())
 
@@ -143,7 +146,9 @@ class RunResult:
 
         return physical_function(self._record.problem, responses, [c.name for c in components])
 
-    def writeReport(self, path: str | os.PathLike[str]) -> None:
+    def writeReport(
+        self, path: str | os.PathLike[str], title: str | None = None, target: float | None = None
+    ) -> None:
         """Write one HTML page for whoever checks the study. It needs no network, and prints well.
 
         It gives the verdict first; then the event, the inputs, the settings, the graphs, the
@@ -153,10 +158,16 @@ class RunResult:
         ----------
         path : str or path
             Such as ``"report.html"``. A file of that name is replaced, unless it is a journal.
+        title : str, optional
+            The page's heading, such as ``"Girder 7"``.
+        target : float, optional
+            The highest probability of failure that is allowed; by default the run's, if it had
+            one. The verdict then opens with "met", "not met" or "undecided", from the 95 %
+            interval. A quantile, a curve and a design take none.
         """
         from otak.results import report  # it loads Matplotlib and Jinja
 
-        report.write(self, path)
+        report.write(self, path, title, target)
 
     def _calls(self, component: int) -> list[Call]:
         model = self._record.problem.components[self._check_component(component)].model

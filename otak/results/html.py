@@ -30,7 +30,7 @@ def problem_text(problem: Problem) -> str:
             if read.envelope:
                 return f"any of {len(read.envelope.limited)} outputs leaves its limits"
             operator = ("<" if limit.sign * read.sign > 0 else ">") + ("" if limit.strict else "=")
-            return f"{read.name} {operator} {read.threshold + read.sign * limit.offset:g}"
+            return f"{read.name} {operator} {read.threshold + read.sign * limit.offset:.8g}"
         words = (" or " if member.union else " and ").join(text(m, True) for m in member.members)
         return f"({words})" if nested and len(member.members) > 1 else words
 

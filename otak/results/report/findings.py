@@ -11,14 +11,16 @@ from otak.results.report.calls import cut_short, points_table
 from otak.results.report.discretion import without_errors
 from otak.results.report.page import Section, Table, Verdict
 from otak.results.report.study import sweep_of
+from otak.results.report.target import judgement
 
-_MOST_MODES = 5  # columns that fit on a printed page
+MOST_MODES = 5  # columns that fit on a printed page
 _CURVE_ROWS = 11
 _OPENINGS = ("The run has converged.", "The run has not converged.")
+_BESIDE_THE_TARGET = ("probability", "95 % interval", "reliability index")
 _UNCHECKED = "The method ran as published, so none of otak's checks was made."
 
 
-def verdict(result: RunResult) -> Verdict:
+def verdict(result: RunResult, target: float | None) -> Verdict:
     record, message = result._record, without_errors(result.getStatusMessage())
     for told_elsewhere in (*_OPENINGS, record.context.get("notes", {}).get("search", "")):
         message = message.replace(told_elsewhere, "")
@@ -31,7 +33,11 @@ def verdict(result: RunResult) -> Verdict:
         cut_short(record)
     )
     subject = f"Failure: {problem_text(record.problem)}"
-    return Verdict(subject, result.getHasConverged(), Table(rows), message.strip(), cautions)
+    judged = None if target is None else judgement(result, target)
+    if judged:
+        rows = [row for row in rows if row[0] not in _BESIDE_THE_TARGET]
+    converged = result.getHasConverged()
+    return Verdict(subject, judged, converged, Table(rows), message.strip(), cautions)
 
 
 def curve(result: RunResult) -> Section | None:
@@ -61,7 +67,7 @@ def failure(result: RunResult) -> Section:
         factors = result.getImportanceFactors()
     except (RuntimeError, ValueError) as error:
         return Section(title, [f"They cannot be computed. {error}"])
-    shown = range(min(len(points), _MOST_MODES))
+    shown = range(min(len(points), MOST_MODES))
     rows = [
         [name, f"{100 * factors[column]:.1f} %", *(f"{points[m, column]:.5g}" for m in shown)]
         for column, name in enumerate(result._record.problem.input_names)

@@ -45,21 +45,31 @@ class Section:
 
 
 @dataclass(frozen=True)
+class Judgement:
+    """Of a target: the `word` is "met", "not met" or "undecided"."""
+
+    word: str
+    reason: str
+    figures: Table
+
+
+@dataclass(frozen=True)
 class Verdict:
     """What a checker reads first; `cautions` qualify even an answer that has converged."""
 
     subject: str
+    judgement: Judgement | None
     converged: bool
     figures: Table
     message: str
     cautions: Sequence[str]
 
 
-def render(verdict: Verdict, sections: Sequence[Section]) -> str:
+def render(title: str, verdict: Verdict, sections: Sequence[Section]) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    return environment.from_string(_PAGE).render(verdict=verdict, sections=sections)
+    return environment.from_string(_PAGE).render(title=title, verdict=verdict, sections=sections)
 
 
 _PAGE = """\
@@ -85,17 +95,22 @@ _PAGE = """\
 <meta http-equiv="Content-Security-Policy"
   content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Reliability report: {{ verdict.subject }}</title>
+<title>{{ title }}: {{ verdict.subject }}</title>
 <style>
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: white;
   max-width: 60em; margin: 2em auto; padding: 0 1em; overflow-wrap: break-word }
 h1 { font-size: 1.7em; margin: 0 }
 h2 { font-size: 1.2em; margin: 1.6em 0 0.5em; border-bottom: 1px solid #bbb; break-after: avoid }
 header p { margin: 0.2em 0 1em; color: #444 }
-#verdict { border: 2px solid #1b6e34; border-left-width: 10px; padding: 0.6em 1em }
-#verdict h2 { border: none; margin: 0 0 0.4em; font-size: 1.35em; color: #1b6e34 }
-#verdict.open { border-color: #b3261e }
-#verdict.open h2 { color: #b3261e }
+#verdict { border: 2px solid #555; border-left-width: 10px; padding: 0.6em 1em }
+#verdict h2 { border: none; margin: 0 0 0.4em; font-size: 1.35em }
+#verdict h3 { margin: 0.8em 0 0; font-size: 1em }
+#verdict.met { border-color: #1b6e34 }
+#verdict.met h2 { color: #1b6e34 }
+#verdict.undecided { border-color: #8a5a00 }
+#verdict.undecided h2 { color: #8a5a00 }
+#verdict.not-met, #verdict.open { border-color: #b3261e }
+#verdict.not-met h2, #verdict.open h2, h3.open { color: #b3261e }
 #verdict td { font-weight: 600 }
 p, ul { margin: 0.6em 0 }
 .wide { overflow-x: auto }
@@ -112,18 +127,35 @@ figure { display: inline-block; vertical-align: top; width: 48%; margin: 0.5em 1
 img { width: 100% }
 figcaption { font-size: 0.87em; color: #444 }
 @media screen and (max-width: 40em) { figure { width: 100% } }
+footer { display: none }
 @page { margin: 16mm }
 @media print {
   body { font-size: 10pt; max-width: none; margin: 0; padding: 0 }
   .wide { overflow: visible }
   .download { display: none }
+  footer { display: flex; gap: 2em; margin-top: 5em; break-inside: avoid }
+  footer span { flex: 1; border-top: 1px solid #555 }
 }
 </style>
 </head>
 <body>
-<header><h1>Reliability report</h1><p>{{ verdict.subject }}</p></header>
-<section id="verdict" class="{{ 'met' if verdict.converged else 'open' }}">
-  <h2>{{ "Converged" if verdict.converged else "NOT converged: do not rely on this answer" }}</h2>
+<header><h1>{{ title }}</h1><p>{{ verdict.subject }}</p></header>
+{% set judged = verdict.judgement %}
+{% set state = "settled" if verdict.converged else "open" %}
+{% set run = "The calculation has converged" if verdict.converged
+  else "NOT converged: do not rely on this answer" %}
+<section id="verdict" class="{{ judged.word.replace(' ', '-') if judged else state }}">
+  {% if judged %}
+  <h2>Target {{ judged.word }}</h2>
+  <p>{{ judged.reason }}</p>
+  {{ table(judged.figures) }}
+  <h3 class="{{ state }}">{{ run }}</h3>
+  {% else %}
+  <h2>{{ run }}</h2>
+  {% if verdict.converged %}
+  <p>That says that the answer is precise, and not that the structure is safe enough.</p>
+  {% endif %}
+  {% endif %}
   {{ table(verdict.figures) }}
   <p>{{ verdict.message }}</p>
   {% if verdict.cautions %}
@@ -151,6 +183,7 @@ figcaption { font-size: 0.87em; color: #444 }
   {% endfor %}
 </section>
 {% endfor %}
+<footer><span>Checked by</span><span>Date</span><span>Signature</span></footer>
 </body>
 </html>
 """

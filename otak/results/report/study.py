@@ -9,15 +9,20 @@ import openturns as ot
 
 from otak._wording import duration_text
 from otak.evaluation.header import solver_digests
+from otak.problem.composed import Wired
 from otak.problem.envelope import Envelope
 from otak.problem.sweep import Sweep
+from otak.results.formulas import formula_texts, symbolic_text, wiring_of
 from otak.results.html import problem_text
 from otak.results.record import Record
 from otak.results.report.discretion import without_folders
 from otak.results.report.page import Section, Table
 
 _LONGEST_TEXT = 600  # characters: a law that is made of a sample prints all its points
-_MOST_NAMES, _MOST_LIMITS = 8, 12  # a field has thousands of outputs
+_LONGEST_FORMULA = 5000
+# A field has thousands of outputs.
+_MOST_NAMES = 8
+_MOST_LIMITS = 60
 
 
 def sweep_of(record: Record) -> Sweep | None:
@@ -28,13 +33,8 @@ def sweep_of(record: Record) -> Sweep | None:
 def event(record: Record) -> Section:
     problem = record.problem
     rows = [("failure", problem_text(problem))]
-    for index, model in enumerate(problem.models):
-        which = f"model {index}" if len(problem.models) > 1 else "model"
-        rows.append((f"outputs of the {which}", _listed(list(model.getOutputDescription()))))
-        if "]->[" in (formula := str(model)) and "class=" not in formula:
-            rows.append((f"formula of the {which}", _short(formula)))
-        if digests := solver_digests(model):
-            rows.append((f"digest of the {which}'s command and deck", ", ".join(digests)))
+    for index in range(len(problem.models)):
+        rows += _model(record, index)
     parts: list[str | Table] = [Table(rows)]
     if "quantile" in (record.history[-1] if record.history else ()):
         parts.append("The threshold of this event is the quantile that was found.")
@@ -44,13 +44,35 @@ def event(record: Record) -> Section:
     return Section("Event", parts)
 
 
+def _model(record: Record, index: int) -> list[tuple[str, str]]:
+    problem = record.problem
+    costly = problem.models[index]
+    which = f"model {index}" if len(problem.models) > 1 else "model"
+    rows = [(f"outputs of the {which}", _listed(list(costly.getOutputDescription())))]
+    if wiring := wiring_of(record, index):
+        rows.insert(0, (f"inputs of the {which}", ", ".join(wiring.inputs)))
+        if wired := Wired.behind(costly):
+            costly = wired.solver
+        which = which.replace("model", "solver")
+        rows.append((f"inputs of the {which}", ", ".join(wiring.solver_inputs)))
+        rows.append((f"outputs of the {which}", _listed(list(wiring.responses))))
+    if formula := symbolic_text(costly):
+        rows.append((f"formula of the {which}", _short(formula, _LONGEST_FORMULA)))
+    if digests := solver_digests(costly):
+        rows.append((f"digest of the {which}'s command and deck", ", ".join(digests)))
+    for model, name, text in formula_texts(record):
+        if model == index:
+            rows.append((name, _short(text, _LONGEST_FORMULA)))
+    return rows
+
+
 def _limits(envelope: Envelope, names: list[str]) -> list[str | Table]:
     """A row for each pair of limits, with the outputs that share it."""
     pairs = [(envelope.lower[i], envelope.upper[i]) for i in envelope.limited]
     rows, counts = [], Counter(pairs)
     for pair in list(counts)[:_MOST_LIMITS]:
         own = [names[i] for i, other in zip(envelope.limited, pairs, strict=True) if other == pair]
-        rows.append((_listed(own), *(f"{end:g}".replace("-inf", "inf") for end in pair)))
+        rows.append((_listed(own), *(f"{end:.8g}".replace("-inf", "inf") for end in pair)))
     cells = [[name, *(end.replace("inf", "none") for end in ends)] for name, *ends in rows]
     parts: list[str | Table] = [Table(cells, ("outputs", "lower limit", "upper limit"), 1)]
     return parts + [f"{len(counts) - len(rows)} more pairs of limits are not listed."] * (
