@@ -6,9 +6,11 @@ import csv
 import functools
 import io
 import json
+import linecache
 import lzma
 import os
 import pickle
+import runpy
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
@@ -17,7 +19,7 @@ from xml.etree import ElementTree
 import numpy as np
 import openturns as ot
 import pytest
-from helpers import METHODS, Counted, bent, configure, make_event, solve
+from helpers import METHODS, Counted, bent, configure, generator, make_event, solve
 
 import otak
 
@@ -28,10 +30,10 @@ HOSTILE = "<script>alert(1)</script>"
 class Report(HTMLParser):
     """The text, the tags, the pictures and the CSV rows of a result's report."""
 
-    def __init__(self, result, folder):
+    def __init__(self, result, folder, **options):
         super().__init__()
         self.text, self.tags, self.pictures, self.rows = "", set(), {}, []
-        result.writeReport(folder / "report.html")
+        result.writeReport(folder / "report.html", **options)
         self.feed((folder / "report.html").read_text(encoding="utf-8"))
         self.text = " ".join(self.text.split())
 
@@ -41,6 +43,8 @@ class Report(HTMLParser):
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
         named = dict(attributes)
+        if named.get("id") == "verdict":
+            self.colour = named["class"]
         if address := named.get("src") or named.get("href"):
             assert address.startswith("data:")
             data = base64.b64decode(address.partition(",")[2])
@@ -232,3 +236,104 @@ def test_a_journal_that_was_saved_again_is_not_overwritten_and_other_files_are(t
     for _ in range(2):
         result.writeReport(other)
     assert other.read_text(encoding="utf-8").startswith("<!DOCTYPE html>")
+
+
+def test_the_verdict_is_on_the_target_and_convergence_is_no_pass(tmp_path):
+    inputs = ot.Normal(2)
+    inputs.setDescription(["F [kN]", "q [kN/m]"])
+    result = solve(METHOD, make_event("3.75 - u1", inputs))
+    verdicts = {"met": 2e-4, "not met": 5e-5, "undecided": result.getProbabilityEstimate()}
+    for word, target in verdicts.items():
+        report = Report(result, tmp_path, title=HOSTILE, target=target)
+        assert f"{HOSTILE} Failure: y0 <= 0 Target {word} The" in report.text
+        assert report.colour == word.replace(" ", "-") and "script" not in report.tags
+        index = -ot.Normal().computeQuantile(target)[0]
+        assert f"reliability index {index:.3f} {result.getReliabilityIndex():.3f}" in report.text
+        assert f"F [kN] -1.00 {result.getDesignValues(index)[0]:.4g} q [kN/m]" in report.text
+    report = Report(result, tmp_path)
+    assert report.colour != "met" and " met" not in report.text.replace(" method", "")
+    assert "F [kN]" in report.pictures["Limit state"] and "q [kN/m]" in report.rows[0]
+    record = replace(result._record, context={**result._record.context, "target": 5e-5})
+    assert "Target not met" in Report(type(result)(record), tmp_path).text
+
+
+def test_a_run_that_has_not_converged_meets_no_target(tmp_path):
+    result = solve(METHOD, make_event("3.75 - u1"), MaximumCallsNumber=7)
+    assert result.getProbabilityConfidenceInterval().getUpperBound()[0] < 0.4
+    text = Report(result, tmp_path, target=0.4).text
+    assert "Target undecided" in text and "NOT converged" in text
+
+
+def test_a_bad_title_or_target_is_refused(tmp_path):
+    result, path = solve(METHOD, make_event("2 - u1"), MaximumCallsNumber=5), tmp_path / "r.html"
+    with pytest.raises(ValueError, match=r"target must be between 0 and 1.*reliability index"):
+        result.writeReport(path, target=3.8)
+    with pytest.raises(TypeError, match="title must be a text"):
+        result.writeReport(path, 7.2e-5)
+    quantile = configure(otak.AdaptiveQuantile(sum_of_two(), 0.99), MaximumCallsNumber=5)
+    quantile.run()
+    with pytest.raises(ValueError, match="answers one probability"):
+        quantile.getResult().writeReport(path, target=1e-3)
+    assert not path.exists()
+
+
+SCRIPT = """
+import numpy as np, openturns as ot, otak
+LIMIT, KEY = 2.4, "SECRET"
+solver = ot.SymbolicFunction(["F", "t"], ["s_0", "s_1"], "s_0 := F / t; s_1 := F / (2 * t)")
+names = ["F", "t0", "fy"]
+def use(s, fy, factor=1.25, table="/srv/customer/table"):
+    '''See /srv/customer/notes.'''
+    return {"use": factor * s / fy[:, None] + 0 * len(KEY + "/srv/customer")}  # SECRET
+other, thin, key = lambda t0: {"t": t0 + 0.5}, lambda t0: {"t": t0 - 0.5}, "SECRET"
+margin = otak.ComposedModel(solver, names, thin, lambda s: LIMIT - np.max(s, axis=1))
+uses = otak.ComposedModel(solver, names, thin, use)
+symbolic = otak.ComposedModel(solver, names, thin, ot.SymbolicFunction(["s_0"], ["2.5 - s_0"]))
+"""
+
+
+@pytest.mark.parametrize("kind", ["union", "quantile"])
+def test_a_composed_model_shows_its_formulas_and_nothing_else_of_its_script(kind, tmp_path):
+    (script := tmp_path / "study.py").write_text(SCRIPT)
+    models = runpy.run_path(str(script))
+    inputs = ot.RandomVector(ot.Normal([10.0, 6.0, 3.0], [1.0, 0.2, 0.1]))
+    margin, symbolic = (ot.CompositeRandomVector(models[n], inputs) for n in ("margin", "symbolic"))
+    words = ["inputs of the solver F, t", "s_0 := F / t", "t lambda t0: {'t': t0 - 0.5}"]
+    words.append("lambda s: LIMIT - np.max(s, axis=1) where LIMIT = 2.4")
+    algorithm = otak.AdaptiveQuantile(margin, 0.01)
+    if kind == "union":
+        events = [ot.ThresholdEvent(vector, ot.Less(), 0.0) for vector in (margin, symbolic)]
+        worst = otak.WorstCaseEvent(models["uses"], inputs, upper=1.0000001)
+        algorithm = METHOD(ot.UnionEvent([*events, worst]))
+        words += ["factor * s / fy[:, None]", "factor = 1.25", "2.5 - s_0", "none 1.0000001"]
+    algorithm.run()
+    stored = pickle.dumps(algorithm.getResult())
+    script.unlink()
+    linecache.clearcache()
+    report = Report(pickle.loads(stored), tmp_path)
+    assert [word for word in words if word not in report.text] == []
+    unwanted = "SECRET", "customer", "+ 0.5", "cannot be"
+    assert [word for word in unwanted if word in report.text] == []
+    assert list(report.rows[0])[2:6] == ["F", "t", "s_0", "s_1"]
+
+
+def test_a_formula_whose_script_was_edited_is_not_misquoted(tmp_path):
+    (script := tmp_path / "study.py").write_text(SCRIPT)
+    model = runpy.run_path(str(script))["margin"]
+    script.write_text(SCRIPT.replace("LIMIT - np", "LIMIT + np"))
+    event = make_event(model, ot.Normal([10.0, 6.0, 3.0], [1.0, 0.2, 0.1]))
+    text = Report(solve(METHOD, event, StopCallback=lambda: True), tmp_path).text
+    assert "t0 - 0.5" in text and "LIMIT" not in text and "text is not available" in text
+
+
+def test_the_validation_of_a_composed_model_leaves_each_call_out():
+    """Predictions from all the calls would lie on the diagonal, however poor the surrogate."""
+    solver = ot.SymbolicFunction(["a", "b"], ["a + 0.1 * sin(b)"])
+    model = otak.ComposedModel(solver, ["a", "b"], after=lambda y0: 2 - y0)
+    design = generator().normal(size=(6, 2))
+    algorithm = configure(METHOD(make_event(model)), InitialDesign=design, MaximumCallsNumber=6)
+    algorithm.run()
+    drawn = algorithm.getResult().drawValidation().getDrawables()
+    true, foreseen = np.vstack([d.getData() for d in drawn if "side" in d.getLegend()]).T
+    assert sorted(true) == pytest.approx(sorted(np.ravel(model(design))))
+    assert 1e-4 < np.max(np.abs(true - foreseen)) < np.ptp(true) / 2

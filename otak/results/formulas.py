@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
+from otak.evaluation.header import solver_digests
 from otak.problem.composed import Wired
 from otak.problem.formula import Formula
 from otak.problem.wiring import Wiring
@@ -30,17 +31,29 @@ def wiring_of(record: Record, model: int) -> Wiring | None:
     return record.problem.wiring or (wired.wiring if wired else None)
 
 
-def symbolic_text(function: ot.Function) -> str | None:
+def identity_rows(function: ot.Function, which: str) -> list[tuple[str, str]]:
+    """The formula of a symbolic function, and the digest of an external one."""
+    rows = []
+    if formula := _symbolic_text(function):
+        rows.append((f"formula of the {which}", formula))
+    if digests := solver_digests(function):
+        rows.append((f"digest of the {which}'s command and deck", ", ".join(digests)))
+    return rows
+
+
+def _symbolic_text(function: ot.Function) -> str | None:
     text = str(function)
     return text if "]->[" in text and "class=" not in text else None
 
 
 def formula_texts(record: Record) -> list[tuple[int, str, str]]:
-    """The model, the name and the text of each formula. A stored result has kept them."""
+    """The model, the name and the text of each part of a composed model. A stored result has kept them."""
     if "formulas" in record.context:
         return record.context["formulas"]
     rows = []
-    for model in range(len(record.problem.models)):
+    for model, function in enumerate(record.problem.models):
+        if wired := Wired.behind(function):
+            rows += [(model, *row) for row in identity_rows(wired.solver, "solver")]
         if wiring := wiring_of(record, model):
             formulas = dict.fromkeys([wiring.before, *(after for after, _ in wiring.outputs)])
             rows += [(model, _name(each), _text(each)) for each in formulas if each]
@@ -59,7 +72,7 @@ def _text(formula: Formula) -> str:
     except RuntimeError:  # it could not be stored
         return NO_TEXT
     if isinstance(function, ot.Function):
-        return symbolic_text(function) or NO_TEXT
+        return _symbolic_text(function) or NO_TEXT
     if not inspect.isfunction(function) or (node := _definition(function)) is None:
         return NO_TEXT
     return "\n".join([ast.unparse(_without_texts(node)), *_constants(function)])

@@ -160,7 +160,8 @@ def bars(values: Array, names: Sequence[str], title: str, axis: str, pattern: st
     widths = np.array([value for _, value in bars])
     for row, width in enumerate(widths):
         add_band(graph, np.array([0, width]), [-row - 0.35] * 2, [-row + 0.35] * 2, BLUE)
-    labels = [f" {literal(name)}: {pattern.format(value)}" for name, value in bars]
+    gap = "\N{NO-BREAK SPACE}"  # a browser drops a plain one
+    labels = [f"{gap}{literal(name)}: {pattern.format(value)}" for name, value in bars]
     text = ot.Text(ot.Sample(np.column_stack([widths, -np.arange(len(bars))])), labels, "right")
     text.setTextSize(1.0)
     _add(graph, text, "black", "")

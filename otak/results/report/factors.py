@@ -34,7 +34,7 @@ def _standards(result: Analysis, target: float | None) -> list[str | Table]:
     ]
     for mode in range(min(len(result.getDesignPointShares()), MOST_MODES)):
         header = [f"input, for design point {mode + 1}", "sensitivity factor"]
-        columns = [[f"{round(a, 2) + 0.0:+.2f}" for a in result.getSensitivityFactors(mode)]]
+        columns = [[_signed(alpha) for alpha in result.getSensitivityFactors(mode)]]
         if beta > 0:
             header.append(f"design value at an index of {beta:.2f}")
             columns.append([f"{value:.4g}" for value in result.getDesignValues(beta, mode)])
@@ -49,9 +49,13 @@ def _sobol(result: Analysis) -> list[str | Table]:
     return [
         "The Sobol' indices are shares of the variance of failure, over all the modes. The first "
         "order is what knowing the input would remove, and the total what would remain if all the "
-        "others were known. A rare failure needs several inputs at once, so the two lie far apart.",
+        "others were known. The two lie far apart where failure needs several inputs at once.",
         Table(rows, ("input", "first-order index", "total index"), 1),
     ]
+
+
+def _signed(value: float) -> str:
+    return f"{value:+.2f}" if round(value, 2) else "0"
 
 
 def _index(value: float) -> str:

@@ -17,6 +17,11 @@ MOST_MODES = 5  # columns that fit on a printed page
 _CURVE_ROWS = 11
 _OPENINGS = ("The run has converged.", "The run has not converged.")
 _BESIDE_THE_TARGET = ("probability", "95 % interval", "reliability index")
+# The words of a status that a reader could take for a verdict on the structure.
+_REWORDED = {
+    "The target coefficient of variation is met": "The precision that was asked for is reached",
+    "the checks are passed": "the checks of the calculation have found no fault",
+}
 _UNCHECKED = "The method ran as published, so none of otak's checks was made."
 
 
@@ -24,6 +29,8 @@ def verdict(result: RunResult, target: float | None) -> Verdict:
     record, message = result._record, without_errors(result.getStatusMessage())
     for told_elsewhere in (*_OPENINGS, record.context.get("notes", {}).get("search", "")):
         message = message.replace(told_elsewhere, "")
+    for words, plainer in _REWORDED.items():
+        message = message.replace(words, plainer)
     rows = [row for row in result._summary() if row[0] not in ("converged", "status")]
     failed, suspects = len(result.getFailedInputSample()), len(result.getSuspectInputSample())
     cautions = [_UNCHECKED] * bool(record.context.get("asPublished"))

@@ -122,6 +122,7 @@ tbody th { font-weight: normal; color: #444; max-width: 20em }
 .grid tbody tr { border-bottom: 1px solid #e2e2e2 }
 .number { text-align: right; font-variant-numeric: tabular-nums }
 td.number { white-space: nowrap }
+section { orphans: 1; widows: 1 }
 tr, figure { break-inside: avoid }
 figure { display: inline-block; vertical-align: top; width: 48%; margin: 0.5em 1% 0.8em 0 }
 img { width: 100% }

@@ -33,8 +33,8 @@ _CAPTIONS = {
     "drawOutputs": "The probability that each output leaves its limits.",
     "drawProbabilityAtThresholds": "The probability with other thresholds, on the same surrogate. "
     "It cannot show a mode that only appears there.",
-    "drawValidation": "Each call near the threshold, predicted from the others. Its interval "
-    "should reach the diagonal.",
+    "drawValidation": "Each call near the threshold, predicted from the others. It should lie "
+    "near the diagonal, or its interval reach it.",
 }
 
 

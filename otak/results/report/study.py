@@ -8,11 +8,9 @@ from pathlib import PureWindowsPath
 import openturns as ot
 
 from otak._wording import duration_text
-from otak.evaluation.header import solver_digests
-from otak.problem.composed import Wired
 from otak.problem.envelope import Envelope
 from otak.problem.sweep import Sweep
-from otak.results.formulas import formula_texts, symbolic_text, wiring_of
+from otak.results.formulas import formula_texts, identity_rows, wiring_of
 from otak.results.html import problem_text
 from otak.results.record import Record
 from otak.results.report.discretion import without_folders
@@ -46,24 +44,17 @@ def event(record: Record) -> Section:
 
 def _model(record: Record, index: int) -> list[tuple[str, str]]:
     problem = record.problem
-    costly = problem.models[index]
+    function = problem.models[index]
     which = f"model {index}" if len(problem.models) > 1 else "model"
-    rows = [(f"outputs of the {which}", _listed(list(costly.getOutputDescription())))]
+    rows = [(f"outputs of the {which}", _listed(list(function.getOutputDescription())))]
     if wiring := wiring_of(record, index):
         rows.insert(0, (f"inputs of the {which}", ", ".join(wiring.inputs)))
-        if wired := Wired.behind(costly):
-            costly = wired.solver
         which = which.replace("model", "solver")
         rows.append((f"inputs of the {which}", ", ".join(wiring.solver_inputs)))
         rows.append((f"outputs of the {which}", _listed(list(wiring.responses))))
-    if formula := symbolic_text(costly):
-        rows.append((f"formula of the {which}", _short(formula, _LONGEST_FORMULA)))
-    if digests := solver_digests(costly):
-        rows.append((f"digest of the {which}'s command and deck", ", ".join(digests)))
-    for model, name, text in formula_texts(record):
-        if model == index:
-            rows.append((name, _short(text, _LONGEST_FORMULA)))
-    return rows
+    texts = identity_rows(function, which)
+    texts += [(name, text) for model, name, text in formula_texts(record) if model == index]
+    return rows + [(name, _short(text, _LONGEST_FORMULA)) for name, text in texts]
 
 
 def _limits(envelope: Envelope, names: list[str]) -> list[str | Table]:
