@@ -47,7 +47,7 @@ def _symbolic_text(function: ot.Function) -> str | None:
 
 
 def formula_texts(record: Record) -> list[tuple[int, str, str]]:
-    """The model, the name and the text of each part of a composed model. A stored result has kept them."""
+    """The model, name and text of each part of a composed model. A stored result has kept them."""
     if "formulas" in record.context:
         return record.context["formulas"]
     rows = []

@@ -123,7 +123,7 @@ tbody th { font-weight: normal; color: #444; max-width: 20em }
 .number { text-align: right; font-variant-numeric: tabular-nums }
 td.number { white-space: nowrap }
 section { orphans: 1; widows: 1 }
-tr, figure { break-inside: avoid }
+tr, table, figure { break-inside: avoid }
 figure { display: inline-block; vertical-align: top; width: 48%; margin: 0.5em 1% 0.8em 0 }
 img { width: 100% }
 figcaption { font-size: 0.87em; color: #444 }
@@ -134,7 +134,7 @@ footer { display: none }
   body { font-size: 10pt; max-width: none; margin: 0; padding: 0 }
   .wide { overflow: visible }
   .download { display: none }
-  footer { display: flex; gap: 2em; margin-top: 5em; break-inside: avoid }
+  footer { display: flex; gap: 2em; padding-top: 4em; break-before: avoid }
   footer span { flex: 1; border-top: 1px solid #555 }
 }
 </style>
