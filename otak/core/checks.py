@@ -22,8 +22,10 @@ _RAREST = 7.0  # the reliability index beyond which no search is made: solvers d
 _MODE_POINTS = 400  # failing points, which give the share of a mode to a few per cent
 _MOST_MODES = 6  # that are audited apart
 _LEAST_MODE = 0.04  # of the probability: a smaller mode is left to the allowance
-_LARGE_MODE = 0.25  # of the probability: such a mode needs two calls at its limit state, not one
-_AT_LIMIT = 1.0  # standard deviations along a mode's direction, within which a call tests it
+_LARGE_MODE = 0.25  # of the probability: such a mode needs two such calls, not one
+# Standard deviations past the middle of a mode's failures, between which a call tests it. Those on
+# its limit state would not show a response that levels off behind it.
+_DEPTHS = (-0.1, 1.2)
 
 
 class Checks:
@@ -46,40 +48,36 @@ class Checks:
         self._scores, self._rng = scores, rng
         self._beta = min(float(-ndtri(least)), _RAREST)
         self._forecasts = Forecasts(step.belief, step.sample.likeliest)
-        self._places, self._is_clear = scores(calls.inputs), labels == ORDINARY
-        own, foreseen = calls.only(self._is_clear), step.belief.surrogate.held_out()[0]
-        self._is_clear[labels == ORDINARY] = self._forecasts.are_clear(
-            own.inputs, own.responses, foreseen
-        )
+        self._places = scores(calls.inputs)
+        forecasts, is_ordinary = self._forecasts, labels == ORDINARY
+        self._is_clear = forecasts.margins(calls.inputs, calls.responses) > 0
+        own, foreseen = calls.only(is_ordinary), step.belief.surrogate.held_out()[0]
+        self._is_clear[is_ordinary] = forecasts.are_clear(own.inputs, own.responses, foreseen)
         clear = np.vstack([self._places[self._is_clear], scores(calls.running)])
         self.search = Search(step.belief, scores, clear, self._beta)
 
     def traces(self) -> Iterator[Array]:
         """A point for each mechanism that may come nearer than the surrogate has it."""
-        labels = np.setdiff1d(self._labels, [ORDINARY])
-        outside = self._places[self._labels == ORDINARY]
-        clear = np.vstack([outside, self._scores(self._calls.failed)])
-        for label, mechanism in zip(labels, self._step.belief.surrogate.mechanisms, strict=True):
-            is_known, inside = (
-                partial(self._is_known, mechanism),
-                self._places[self._labels == label],
-            )
-            point = trace.next_point(is_known, self._scores, inside, clear, self._beta, self._rng)
+        places, labels = self._places, self._labels
+        outside = np.vstack([places[labels == ORDINARY], self._scores(self._calls.failed)])
+        mechanisms = self._step.belief.surrogate.mechanisms
+        for label, mechanism in zip(np.setdiff1d(labels, [ORDINARY]), mechanisms, strict=True):
+            is_known, inside = partial(self._is_known, mechanism), places[labels == label]
+            point = trace.next_point(is_known, self._scores, inside, outside, self._beta, self._rng)
             if point is not None:
                 yield point
 
     def _is_known(self, mechanism: Mechanism, u: Array) -> Array:
         belief = self._step.belief
-        return mechanism.holds(np.nan_to_num(belief.limit_state.sent_at(u))) | (
-            belief.median(u) <= 0
-        )
+        sent = np.nan_to_num(belief.limit_state.sent_at(u))
+        return mechanism.holds(sent) | (belief.median(u) <= 0)
 
     def challenges(self, power: int) -> Iterator[Array]:
         failed, unclear = self._scores(self._calls.failed), self._places[~self._is_clear]
         return self.search.challenges(power, self._forecasts, failed, unclear, self._rng)
 
     def audits(self) -> Iterator[Array]:
-        """Failing points of each mode whose limit state too few calls have tested."""
+        """Failing points of each mode that too few calls have tested."""
         if not (possible := self._step.sample.possible):
             return
         scores, u = self._scores, possible.resample(_MODE_POINTS, self._rng)
@@ -92,7 +90,8 @@ class Checks:
             radius = np.linalg.norm(centre := failing[own].mean(axis=0))
             way = centre / (radius or 1.0)
             wanted = 2 if len(own) > _LARGE_MODE * len(u) else 1
-            for row in own[np.argsort(np.abs(failing[own] @ way - radius))][:wanted]:
-                if np.sum(np.abs(places @ way - radius) < _AT_LIMIT) < wanted:
+            for row in own[failing[own] @ way > radius][:wanted]:
+                depths = places @ way - radius
+                if np.sum((depths > _DEPTHS[0]) & (depths < _DEPTHS[1])) < wanted:
                     places = np.vstack([places, failing[row]])
                     yield u[row]

@@ -9,10 +9,10 @@ from otak.core.surrogate import Surrogate
 
 # An error is harmless if so many times as much would not make the median structure fail.
 _MAGNIFIED = 3.0
-# Standard deviations, for an error to be an anomaly; fewer if it has turned a safe call into a
-# failure. With lower bars, responses that only bend far out are taken for mechanisms.
+# Standard deviations, for an error to be an anomaly. With a lower bar, responses that only bend far
+# out are taken for mechanisms.
 _SURPRISE = 6.0
-_FAILING_SURPRISE = 2.5  # an honest forecast is passed by as much once in 160 calls
+_FAILING_SURPRISE = 2.5  # the same, if it turns a safe call into a failure
 _DRAWS = 12  # of the responses at a candidate: a rough chance will do
 
 
@@ -28,9 +28,9 @@ class Forecasts:
         self._median, likely = belief.surrogate.predict(self._limit_state.sent(self._tables))
         self._sizes = np.maximum(np.abs(self._median), np.abs(likely))
 
-    def margins(self, inputs: Array, responses: Array, weak: bool = False) -> Array:
-        """With the formula's own inputs at their median, or as `weak` as they are at failure."""
-        table = self._limit_state.with_sent(self._tables[int(weak)], inputs)
+    def margins(self, inputs: Array, responses: Array) -> Array:
+        """With the inputs that only the formula reads at their median."""
+        table = self._limit_state.with_sent(self._tables[0], inputs)
         return self._limit_state.margins(table, responses)
 
     def are_harmful(self, responses: Array, foreseen: Array) -> Array:
@@ -48,13 +48,16 @@ class Forecasts:
         return ~self.are_harmful(responses, foreseen) | (self.margins(inputs, responses) > 0)
 
     def are_anomalies(self, calls: Calls, foreseen: Array, deviations: Array) -> Array:
-        """Whether each call fails a weak structure, by an error that is harmful and unlikely."""
+        """Whether each call goes farther than `foreseen`, by an error that is harmful and unlikely.
+
+        It need not fail: a pole that only brings one call near its limit takes others past it.
+        """
         inputs, responses = calls.inputs, calls.responses
-        weak = self.margins(inputs, responses, True)
-        is_worse = weak < np.minimum(self.margins(inputs, foreseen, True), 0.0)
+        is_farther = np.abs(responses - self._median) > np.abs(foreseen - self._median)
         is_news = (self.margins(inputs, responses) <= 0) & (self.margins(inputs, foreseen) > 0)
+        erring = np.where(is_farther | is_news[:, None], responses, foreseen)
         is_unlikely = deviations > np.where(is_news, _FAILING_SURPRISE, _SURPRISE)
-        return is_worse & is_unlikely & self.are_harmful(responses, foreseen)
+        return is_unlikely & self.are_harmful(erring, foreseen)
 
     def chances_to_be_clear(self, inputs: Array, rng: np.random.Generator) -> Array:
         surrogate = self._belief.surrogate

@@ -86,7 +86,9 @@ class Learner:
             foreseen, deviations = ordinary.forecasts(own := calls.only(rows))
             # A wide forecast must not excuse a call, or the fit would take in a hinge by degrees.
             is_large = self._judge(ordinary, own, foreseen, np.full(len(rows), np.inf))
-            self.labels[rows[(deviations < _SURPRISE / 2) & ~is_large]] = ORDINARY
+            pairs = zip(before[rows], own.responses - foreseen, strict=True)
+            is_faint = [self._mechanisms[label].is_faint(errors) for label, errors in pairs]
+            self.labels[rows[((deviations < _SURPRISE / 2) | is_faint) & ~is_large]] = ORDINARY
         rows = np.flatnonzero(before == ORDINARY)
         if self._last is not None and len(rows) > self._scores.rank + 2 * _SPARE_CALLS:
             self._sort(ordinary, calls, rows, *ordinary.held_out(), only_worst=True)
@@ -122,7 +124,7 @@ class Learner:
             mean, sd = fitted.region.widened(fitted.chart(inputs[None]), fitted.widening)
             is_expected = learner.depths(errors) > learner.depths(excess).item() / 2
             is_off = deviations > (_SURPRISE / 2 if is_expected else _SURPRISE)
-            may_hold = mean[0] < _REACH * sd[0]
+            may_hold = mean[0] < _REACH * sd[0] and not learner.is_faint(errors)
             if learner.alignments(errors) > _ALIGNED and (is_anomaly or (may_hold and is_off)):
                 return label
         return ORDINARY

@@ -22,6 +22,7 @@ _FEW_CALLS = 4  # inside: with fewer, the excess is taken to be the same everywh
 # A border has no errors to calibrate it by, and can thread between the calls on its two sides.
 _BORDER_WIDENING = 1.5
 _CLEAR = 0.5  # of a typical excess: a call with a larger error may lie on either side
+_FAINT = 0.05  # of a typical excess: a precise fit is surprised by errors that small anywhere
 _FOCUSING = 3  # fits that weigh the inputs by their part in the border, since few may have any
 _LEAST_WEIGHT = 0.05  # of an input in such a fit: it must be able to come back
 _KEPT_WEIGHT = 0.3  # from which an input counts as kept
@@ -68,8 +69,9 @@ class MechanismLearner:
     def __init__(self, chart: Chart, errors: Array, scales: Array) -> None:
         self._chart, self._scales = chart, scales
         self._way = errors / scales / np.linalg.norm(errors / scales)
+        self._typical = 0.0
         self._excess = SmoothLearner(chart, np.arange(len(errors)))
-        self._depth = SmoothLearner(chart, np.arange(1), logarithms=False)
+        self._depth = SmoothLearner(chart, np.arange(1), powers=[1])
 
     def depths(self, errors: Array) -> Array:
         """How far each row of `errors` goes its way."""
@@ -78,12 +80,17 @@ class MechanismLearner:
     def alignments(self, errors: Array) -> Array:
         return self.depths(errors) / (np.linalg.norm(errors / self._scales, axis=-1) + 1e-300)
 
+    def is_faint(self, errors: Array) -> bool:
+        """Whether these `errors` are too small beside its own to be told from ordinary ones."""
+        return bool(self.depths(errors) < _FAINT * self._typical)
+
     def fit(
         self, inside: Array, excess: Array, outside: Array, errors: Array, beta: float
     ) -> Mechanism:
         """From the inputs of its calls with their `excess`, and the others with their `errors`."""
         depths, slack = self.depths(excess), np.abs(self.depths(errors))
-        cost, found = self._jump(inside, outside[slack < _CLEAR * np.median(depths)], beta)
+        self._typical = float(np.median(depths))
+        cost, found = self._jump(inside, outside[slack < _CLEAR * self._typical], beta)
         if len(inside) < _FEW_CALLS:
             return replace(
                 found, excess=excess[np.argmin(np.linalg.norm(self._chart(inside), axis=1))]

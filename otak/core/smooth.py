@@ -1,6 +1,6 @@
 """The surrogate of smooth responses: a plane, a quadric and a radial process, in one kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -31,6 +31,9 @@ _SEARCH_STEPS = 30  # of the optimiser, in a search among all the forms
 _STEPS = 10  # of the optimiser, from the parameters of the step before
 _CONTENDER = 12.0  # a form whose cost is within this of the best is fitted at every step
 _MOST_FIELDS = 8  # independent errors that the responses of one group are drawn with
+# Standard deviations, for a response that changes its sign: that only refutes its logarithm.
+_SIGN_CHANGE = 3.5
+_PAST_POLE = 1000.0  # times the largest response seen: far past any limit
 _LARGEST_LOG = 200.0  # of a response that is drawn: squares of it must not overflow
 
 
@@ -59,13 +62,45 @@ class SmoothKernel(Storable):
 
 
 @dataclass(frozen=True)
+class Scale(Storable):
+    """A `power` of each response that keeps its sign: 0 is its logarithm, and -1 undoes a pole."""
+
+    power: int
+    signs: Array
+    """0 for the responses that are learnt as they are."""
+    cap: Array
+    """What a response is taken to be past its pole."""
+
+    @classmethod
+    def of(cls, power: int, y: Array) -> "Scale":
+        keeps_sign = (y.min(axis=0) * y.max(axis=0) > 0) & (power != 1)
+        cap = _PAST_POLE * np.abs(y).max(axis=0) + np.finfo(float).tiny
+        return cls(power, np.where(keeps_sign, np.sign(y[0]), 0.0), cap)
+
+    def __call__(self, y: Array) -> Array:
+        """NaN where a response has changed its sign."""
+        sizes = np.where(self.signs * y > 0, np.abs(y), np.nan)
+        return np.where(self.signs, 1 / sizes if self.power else np.log(sizes), y)
+
+    def inverse(self, values: Array) -> Array:
+        if not self.signs.any():
+            return values
+        if self.power:
+            return np.where(self.signs, self.signs / np.maximum(values, 1 / self.cap), values)
+        return np.where(self.signs, self.signs * np.exp(np.minimum(values, _LARGEST_LOG)), values)
+
+    def cost(self, y: Array) -> float:
+        """Minus the mean logarithm of its slope."""
+        return (1 - self.power) * float(np.mean(np.log(np.where(self.signs, np.abs(y), 1.0))))
+
+
+@dataclass(frozen=True)
 class Smooth(Storable):
     """Some `columns` of the responses, which share a process up to their scales."""
 
     columns: Array
     chart: Chart
-    signs: Array
-    """Of each response whose logarithm is learnt; 0 for the others."""
+    scale: Scale
     process: GaussianProcess
     values: Array
     weights: Array
@@ -83,7 +118,7 @@ class Smooth(Storable):
         points = self.chart(inputs)
         means = self.process.read(points, self.weights, self.coefficients)
         sd = self.widening * self.process.predict(points)[1][:, None]
-        return lambda normals: self._responses(means + (sd * normals) @ self.loadings)
+        return lambda normals: self.scale.inverse(means + (sd * normals) @ self.loadings)
 
     def correlations(self, inputs: Array) -> list[Array]:
         """Of each field's errors, between the rows of `inputs`."""
@@ -95,64 +130,61 @@ class Smooth(Storable):
         errors = self.weights * sd**2
         # The noise of far calls must not excuse them.
         sd = np.sqrt(np.maximum(sd**2 - np.reshape(self.process.nugget, (-1, 1)), 0.0) + _JITTER)
-        return self._responses(self.values - errors), self._sizes(errors / sd)
+        return self.scale.inverse(self.values - errors), self._sizes(errors / sd)
 
     def surprises(self, inputs: Array, responses: Array) -> Array:
         """Its errors at new calls, in standard deviations before calibration."""
         points = self.chart(inputs)
-        with np.errstate(all="ignore"):
-            values = np.where(self.signs != 0, np.log(self.signs * responses), responses)
+        values = self.scale(responses)
         errors = values - self.process.read(points, self.weights, self.coefficients)
         sd = np.sqrt(self.process.predict(points)[1] ** 2 + _JITTER)
-        return self._sizes(np.nan_to_num(errors, nan=np.inf, posinf=np.inf) / sd[:, None])
+        sizes = self._sizes(np.where(is_finite := np.isfinite(errors), errors, 0.0) / sd[:, None])
+        return np.where(
+            is_finite.all(axis=1), sizes, np.maximum(sizes, _SIGN_CHANGE * self.widening)
+        )
 
     def _sizes(self, errors: Array) -> Array:
         scales = np.linalg.norm(self.loadings, axis=0)
         return np.sqrt(np.mean((errors / np.where(scales > 0, scales, np.inf)) ** 2, axis=1))
 
-    def _responses(self, values: Array) -> Array:
-        if not self.signs.any():
-            return values
-        return np.where(self.signs, self.signs * np.exp(np.minimum(values, _LARGEST_LOG)), values)
-
 
 class SmoothLearner:
-    """Chooses, by their evidence, the coordinates and whether to learn logarithms."""
+    """Chooses, by their evidence, the coordinates and the scale of the responses."""
 
-    def __init__(self, chart: Chart, columns: Array, logarithms: bool = True) -> None:
-        self._columns, self._charts, self._logarithms = columns, chart.variants(), logarithms
+    def __init__(self, chart: Chart, columns: Array, powers: Sequence[int] = (1, 0, -1)) -> None:
+        self._columns, self._charts, self._powers = columns, chart.variants(), powers
         inputs = len(chart.columns)
         weight = (-np.log(inputs) / 2 - 0.5, _WEIGHT_SPREAD)
         priors = [_QUADRIC_PRIOR, _RADIAL_PRIOR, _LENGTH_PRIOR, _REMOTE_PRIOR, *[weight] * inputs]
         self._centres, self._spreads = np.transpose(priors)
         self._bounds = [_BOUNDS] * _SHAPES + [_WEIGHT_BOUNDS] * inputs
-        self._found: dict[tuple[int, bool], tuple[float, Array]] = {}
+        self._found: dict[tuple[int, int], tuple[float, Array]] = {}
         self.cost = np.inf
         """Minus the log evidence of the last fit, for one response, but for a constant."""
 
     def fit(self, inputs: Array, responses: Array, remote: Array, searches: bool) -> Smooth:
         """`remote` grows from 0 for the calls that lie too far out to matter."""
         y = responses[:, self._columns]
-        signs = np.sign(y[0]) * (y.min(axis=0) * y.max(axis=0) > 0) * self._logarithms
-        forms = list(product(range(len(self._charts)), [False, True][: 1 + signs.any()]))
+        scales = {power: Scale.of(power, y) for power in self._powers}
+        powers = [power for power, scale in scales.items() if power == 1 or scale.signs.any()]
+        forms = list(product(range(len(self._charts)), powers))
         last, self._found = self._found, {}
         least = min((last[form][0] for form in forms if form in last), default=np.inf)
         for form in forms:
             cost, start = last.get(form, (least, self._centres))
             if searches or cost <= least + _CONTENDER:
-                points, values = self._charts[form[0]](inputs), _logarithms(y, signs * form[1])
+                points, values = self._charts[form[0]](inputs), scales[form[1]](y)
                 starts = [start, self._centres] if searches and form in last else [start]
                 steps = _SEARCH_STEPS if searches else _STEPS
                 cost, best = min(
                     (self._tuned(points, values, remote, own, steps) for own in starts),
                     key=lambda pair: pair[0],
                 )
-                jacobian = (len(y) - 1) * np.mean(values * (signs * form[1] != 0))
-                self._found[form] = cost + jacobian, best
+                self._found[form] = cost + (len(y) - 1) * scales[form[1]].cost(y), best
         form = min(self._found, key=lambda form: self._found[form][0])
         self.cost, best = self._found[form]
         self._found = {f: (np.inf, start) for f, (_, start) in last.items()} | self._found
-        return self._conditioned(self._charts[form[0]], inputs, y, signs * form[1], remote, best)
+        return self._conditioned(self._charts[form[0]], inputs, y, scales[form[1]], remote, best)
 
     def _tuned(
         self, points: Array, values: Array, remote: Array, start: Array, steps: int
@@ -185,19 +217,15 @@ class SmoothLearner:
         return cost + (len(points) - 1) * np.log(scales).mean(), logs
 
     def _conditioned(
-        self, chart: Chart, inputs: Array, y: Array, signs: Array, remote: Array, logs: Array
+        self, chart: Chart, inputs: Array, y: Array, scale: Scale, remote: Array, logs: Array
     ) -> Smooth:
         quadric, radial, length, noise = np.exp(logs[:_SHAPES])
         kernel = SmoothKernel(np.exp(logs[_SHAPES:]), quadric, radial, length)
-        values, nugget = _logarithms(y, signs), _JITTER + noise * remote
+        values, nugget = scale(y), _JITTER + noise * remote
         process = GaussianProcess(chart(inputs), values[:, 0], kernel, nugget=nugget, variance=1.0)
         weights, coefficients, residuals = process.solve(values)
         loadings = _loadings(residuals / np.sqrt(max(len(y) - 1, 1)))
-        return Smooth(self._columns, chart, signs, process, values, weights, coefficients, loadings)
-
-
-def _logarithms(y: Array, signs: Array) -> Array:
-    return np.where(signs, np.log(np.where(signs, np.abs(y), 1.0)), y)
+        return Smooth(self._columns, chart, scale, process, values, weights, coefficients, loadings)
 
 
 def _loadings(residuals: Array) -> Array:

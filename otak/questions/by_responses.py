@@ -35,6 +35,8 @@ SPARE_CALLS = 2
 """Over the solver's inputs, in its initial design: they fix every slope, and test the plane."""
 _SEARCH_DUE = 0.3  # a coefficient of variation: from here on, the search knows how far out to look
 _MOST_KNOWN = 300  # earlier calls that are learnt from: a fit on more would take seconds
+# Times the challenges wanted plus the inputs: tests that stay unclear rule nothing out.
+_MOST_TESTS = 2
 _MOST_AUDITS = 6  # calls: modes are sorted anew at each step, so one could always be found wanting
 _PAIR_DUE = 5  # initial designs: if the error is still too large by then, noise may be the reason
 _PAIR_STEP = 1e-3  # standard deviations: far too short for a shape to show
@@ -62,7 +64,7 @@ class ByResponses:
     def __init__(self, study: Study) -> None:
         self.study, self._limit_state = study, LimitState(study.problem)
         self._left_out: set[bytes] = set()
-        self._audited = 0
+        self._audited = self._tested = 0
 
     def steps(self) -> MaySteps:
         study = self.study
@@ -147,10 +149,13 @@ class ByResponses:
         """The checks first, then the calls that remove the most error."""
         study, estimate, is_met = self.study, step.estimate, self._is_met(step)
         count = stride(len(calls)) if study.is_serial else study.batch_size
+        power = study.settings["ChallengesNumber"]
         tests: Iterator[Array] = iter(()) if len(calls.running) else checks.traces()
         if estimate.surrogate_variation < _SEARCH_DUE or estimate.probability <= NOTHING:
-            tests = chain(tests, checks.challenges(study.settings["ChallengesNumber"]))
-        request = self._request(tests, count, optional=True)
+            tests = chain(tests, checks.challenges(power))
+        most = _MOST_TESTS * (power + self.scores.rank) - self._tested
+        request = self._request(tests, min(count, max(most, 0)), optional=True)
+        self._tested += len(request.u)
         if is_met and self._audited < _MOST_AUDITS:
             audits = self._request(checks.audits(), count - len(request.u))
             request, self._audited = request + audits, self._audited + len(audits.u)
