@@ -253,8 +253,6 @@ def test_the_verdict_is_on_the_target_and_convergence_is_no_pass(tmp_path):
     report = Report(result, tmp_path)
     assert report.colour != "met" and " met" not in report.text.replace(" method", "")
     assert "F [kN]" in report.pictures["Limit state"] and "q [kN/m]" in report.rows[0]
-    record = replace(result._record, context={**result._record.context, "target": 5e-5})
-    assert "Target not met" in Report(type(result)(record), tmp_path).text
 
 
 def test_a_run_that_has_not_converged_meets_no_target(tmp_path):

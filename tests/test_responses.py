@@ -109,6 +109,29 @@ def test_a_mechanism_that_the_first_calls_do_not_show_is_found(excess):
     assert_holds(run(make_event(model, 4)), truth)
 
 
+def test_a_response_that_levels_off_behind_its_limit_state():
+    """The solver clamps a size, beyond which only a high load still fails."""
+    solver = ot.SymbolicFunction(["size", "load"], ["exp(0.05 * load) / max(1 + 0.25 * size, 0.1)"])
+    model = otak.ComposedModel(solver, ["size", "load"], after=lambda y0: 10 - y0)
+    load = np.linspace(0, 9, 9001)
+    inner = norm.cdf((np.exp(0.05 * load) / 10 - 1) / 0.25) * norm.pdf(load)
+    result = run(make_event(model, 2), MaximumCallsNumber=120)
+    assert result.getProbabilityConfidenceInterval(0.9999).contains([inner.mean() * 9])
+
+
+def test_a_solver_whose_inputs_are_all_fixed_is_called_once():
+    law = laws(**{name: ot.Dirac(1.0) for name in NAMES[:4]})
+    assert_holds(run((beam := Beam()).event(1.0, law)), norm.sf(SPREAD / SPREADS[4]))
+    assert len(beam.points) == 1
+
+
+def test_a_result_keeps_the_constants_that_its_formula_had():
+    limit = [np.exp(3 * SPREAD)]
+    result = run(make_event(Beam().model(lambda stress, fy: limit[0] * fy - stress), laws()))
+    before, limit[0] = limit[0], 100.0
+    assert result.getMetaModel()(np.ones(5))[0] == pytest.approx(before - 1, rel=1e-3)
+
+
 def test_later_questions_start_from_the_journal_of_the_solver(tmp_path):
     beam, journal = Beam(), tmp_path / "calls.jsonl"
     first = run(beam.event(), Journal=journal).getCallsNumber()

@@ -1,6 +1,7 @@
 """The surrogate of a solver, seen as that of one of the event's components."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from otak._types import Array
 from otak.core.surrogate import Surrogate
@@ -10,11 +11,15 @@ from otak.surrogates.gp.process import GaussianProcess
 from otak.surrogates.kriging import Kriging, KrigingLearner
 from otak.surrogates.posterior import Posterior
 
+_SAME_CALL = 0.01  # standard deviations: a call that was told may have been rounded
 _BLOCK_NUMBERS = 2_000_000  # responses held at once, which bounds the memory
 
 
 class ComposedMargin(Posterior):
-    """It is what results and their graphs read. `design` has standard points and their margins."""
+    """It is what results and their graphs read.
+
+    `design` has standard points and their margins, and `fitted` the inputs of the ordinary calls.
+    """
 
     def __init__(
         self,
@@ -22,17 +27,27 @@ class ComposedMargin(Posterior):
         component: Component,
         surrogate: Surrogate,
         design: tuple[Array, Array],
+        fitted: Array,
     ) -> None:
         self.space, self.wiring, self.component = problem.space, problem.wiring, component
         self.surrogate, self.design, self.values = surrogate, design, design[1]
+        self.fitted = fitted
+
+    def _table(self, u: Array) -> tuple[Array, Array]:
+        """What the formulas read, and the solver's inputs."""
+        x = self.space.to_physical(u)
+        table = self.wiring.table(x) if self.wiring else x
+        return table, self.wiring.sent(table) if self.wiring else x
+
+    def _answered(self, table: Array, responses: Array) -> Array:
+        return self.wiring.answered(table, responses) if self.wiring else responses
 
     def _outputs(self, u: Array, normals: Array) -> Array:
         """The model's outputs, for each row of `normals` as the errors of all points."""
-        table = self.space.to_physical(u)
-        table = self.wiring.table(table) if self.wiring else table
-        responses = self.surrogate.at(self.wiring.sent(table) if self.wiring else table)
+        table, sent = self._table(u)
+        responses = self.surrogate.at(sent)
         each = (responses(np.broadcast_to(row, (len(u), len(row)))) for row in normals)
-        return np.array([self.wiring.answered(table, y) if self.wiring else y for y in each])
+        return np.array([self._answered(table, y) for y in each])
 
     def _margins(self, u: Array, normals: Array) -> Array:
         width = sum(len(group.columns) for group in self.surrogate.groups)
@@ -51,7 +66,11 @@ class ComposedMargin(Posterior):
         return np.nan_to_num(margins[0], nan=np.inf), sd
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        return self.predict(self.design[0])
+        """The responses are left out, with no deviation; NaN for a call that is not ordinary."""
+        (table, sent), chart = self._table(self.design[0]), self.surrogate.groups[0].chart
+        gaps, rows = KDTree(chart(self.fitted)).query(chart(sent))
+        outputs = self._answered(table, self.surrogate.held_out()[0][rows])
+        return np.where(gaps < _SAME_CALL, self.component.margin_of(outputs), np.nan), 0 * gaps
 
     def residuals(self) -> list[Array | None]:
         """It has been calibrated on the solver's responses."""

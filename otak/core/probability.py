@@ -45,22 +45,25 @@ class Probability:
     """Each step starts from the last. A question may move the `limit_state` between two."""
 
     def __init__(self, limit_state: LimitState, scores: Scores, rng: np.random.Generator) -> None:
-        self.limit_state, self._rng = limit_state, rng
-        self.learner = Learner(scores, limit_state.width, self._are_anomalies, rng)
+        self.limit_state, self._scores, self._rng = limit_state, scores, rng
+        self.learner = self._new_learner()
         self._last: Step | None = None
         self._fits: deque[Surrogate] = deque(maxlen=_LAST_FITS)
         self._modes: density.Modes | None = None
-        self._age = self._size = 0
+        self._age, self._inputs = 0, np.empty(0)
         self._limits: dict[int, Limit] = {}
 
     def fit(self, calls: Calls) -> Surrogate:
-        if len(calls) != self._size:
-            beta = reliability_index(
-                self._last.estimate.probability if self._last else _FIRST_GUESS
-            )
-            self._fits.append(self.learner.fit(calls, beta, self._limits))
-            self._size = len(calls)
+        if not np.array_equal(calls.inputs[: len(self._inputs)], self._inputs):
+            self.learner = self._new_learner()  # an earlier call has turned out to be an outlier
+        if not np.array_equal(calls.inputs, self._inputs):
+            probability = self._last.estimate.probability if self._last else _FIRST_GUESS
+            self._fits.append(self.learner.fit(calls, reliability_index(probability), self._limits))
+            self._inputs = calls.inputs
         return self._fits[-1]
+
+    def _new_learner(self) -> Learner:
+        return Learner(self._scores, self.limit_state.width, self._are_anomalies, self._rng)
 
     def _are_anomalies(
         self, surrogate: Surrogate, calls: Calls, foreseen: Array, deviations: Array

@@ -6,7 +6,6 @@ from itertools import product
 
 import numpy as np
 
-from otak._pauses import checkpoint
 from otak._storable import Storable
 from otak._types import Array
 from otak.core.chart import Chart
@@ -189,7 +188,6 @@ class SmoothLearner:
     def _tuned(
         self, points: Array, values: Array, remote: Array, start: Array, steps: int
     ) -> tuple[float, Array]:
-        checkpoint()
         scales = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1.0)
         values, trend = (values - values.mean(axis=0)) / scales, np.ones((len(points), 1))
 

@@ -9,6 +9,7 @@ import numpy as np
 from otak._storable import Storable
 from otak._types import Array
 from otak.core.calls import Calls
+from otak.core.chart import Chart
 from otak.core.mechanism import Mechanism
 
 
@@ -17,6 +18,9 @@ class Group(Protocol):
 
     @property
     def columns(self) -> Array: ...
+
+    @property
+    def chart(self) -> Chart: ...
 
     @property
     def fields(self) -> int: ...

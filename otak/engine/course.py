@@ -94,9 +94,11 @@ class Course:
         except BaseException:
             self._steps = None  # a generator that raised cannot go on
             raise
+        known = len(study.plain.calls)
         self.queue = study.orders(request)
         self._waits = request.wait and not request.until_news
-        if self.open_orders():
+        # One call of a solver may answer many points of the model around it.
+        if self.open_orders() or len(study.plain.calls) > known:
             self.idle = 0
         elif request and ledger.running:
             self._stalled_at = len(ledger.calls)

@@ -29,6 +29,8 @@ class Formula(Storable):
     `unnamed` names the outputs of a Python function that returns a bare array.
     """
 
+    _stored: bytes
+
     def __init__(
         self, role: str, function: Any, names: Sequence[str], unnamed: Sequence[str] = ()
     ) -> None:
@@ -59,12 +61,22 @@ class Formula(Storable):
             ) from None
 
     def state(self) -> dict[str, Any]:
-        if not hasattr(self, "_stored"):
-            try:
-                self._stored = pickled_with_code(self.function)
-            except Exception:
-                self._stored = b""
-        return super().state()
+        if "function" not in vars(self):
+            return super().state()
+        try:
+            return super().state() | {"_stored": pickled_with_code(self.function)}
+        except Exception:
+            return super().state() | {"_stored": b""}
+
+    def snapshot(self) -> "Formula":
+        """A copy with the constants that it reads now; or itself, if it cannot be copied."""
+        if isinstance(self.function, ot.Function):
+            return self
+        twin = self.restored(self.state())
+        try:
+            return twin if twin.function else self
+        except RuntimeError:
+            return self
 
     @property
     def columns(self) -> list[int]:

@@ -66,6 +66,13 @@ class Wiring(Storable):
     def marginal(self, indices: Sequence[int]) -> "Wiring":
         return replace(self, outputs=tuple(self.outputs[i] for i in indices))
 
+    def snapshot(self) -> "Wiring":
+        """With the values that its formulas read from their script now."""
+        formulas = {id(own): own for own, _ in self.outputs}
+        formulas = {key: own and own.snapshot() for key, own in formulas.items()}
+        outputs = tuple((formulas[id(own)], index) for own, index in self.outputs)
+        return replace(self, before=self.before and self.before.snapshot(), outputs=outputs)
+
     def sends_like(self, other: "Wiring") -> bool:
         """Whether one call of a solver serves both at any point."""
         mine, theirs = (w.before and (w.before.function, w.before.reads) for w in (self, other))

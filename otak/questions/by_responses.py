@@ -3,7 +3,6 @@
 import math
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -14,6 +13,7 @@ from otak.checks.check import least_share
 from otak.core.calls import Calls
 from otak.core.checks import Checks
 from otak.core.design import first_points
+from otak.core.learner import ORDINARY
 from otak.core.limit_state import LimitState
 from otak.core.margin import ComposedMargin
 from otak.core.probability import Probability, Step
@@ -63,6 +63,9 @@ class ByResponses:
 
     def __init__(self, study: Study) -> None:
         self.study, self._limit_state = study, LimitState(study.problem)
+        # A result must not follow a script's later changes to the constants of its formulas.
+        self._wiring = study.problem.wiring and study.problem.wiring.snapshot()
+        self._ordinary = np.empty(0)
         self._left_out: set[bytes] = set()
         self._audited = self._tested = 0
 
@@ -105,9 +108,10 @@ class ByResponses:
         )
         while len(study.ledger.calls) < last_call:
             calls = self._calls()
-            step = yield from study.within_limits(partial(self.step, question, calls, thorough))
+            step = self.step(question, calls, thorough)
             if step is None:
                 return None
+            self._ordinary = calls.inputs[question.learner.labels == ORDINARY]
             least = least_share(study.settings.target) * step.estimate.scale
             checks = Checks(step, calls, question.learner.labels, self.scores, least, study.rng)
             self._report_provisional(step, checks)
@@ -124,6 +128,7 @@ class ByResponses:
                 return (yield from self._conclude(question, step))
             else:
                 thorough = True
+                yield Request()
         return None
 
     def step(self, question: Probability, calls: Calls, thorough: bool) -> Step | None:
@@ -203,9 +208,11 @@ class ByResponses:
 
     def with_margins(self, estimate: Estimate, step: Step) -> Estimate:
         """With the surrogate of each component, which results read."""
-        problem, seen = step.belief.limit_state.problem, self.study.observations()
-        margins = [
-            ComposedMargin(problem, read, step.belief.surrogate, (seen.u, read.margin_of(seen.y)))
-            for read in problem.components
-        ]
+        problem = replace(step.belief.limit_state.problem, wiring=self._wiring)
+        seen, margins = self.study.observations(), []
+        for read in problem.components:
+            design = seen.u, read.margin_of(seen.y)
+            margins.append(
+                ComposedMargin(problem, read, step.belief.surrogate, design, self._ordinary)
+            )
         return replace(estimate, surrogates=margins)

@@ -18,7 +18,6 @@ from otak.results.failure_domain import FailureDomain
 from otak.results.failures import design_points, failing_sample
 from otak.results.functions import named_point
 from otak.results.thresholds import nearby_thresholds, probabilities_at
-from otak.results.validation import held_out_margins
 from otak.sampling.population import Population, largest_population
 
 
@@ -257,7 +256,10 @@ class Analysis(RunResult):
 
     def drawValidation(self, component: int = 0) -> ot.Graph:
         """Draw each output near the threshold against its prediction from the other calls."""
-        true, predicted, low, high = held_out_margins(self._record, self._surrogate(component))
+        surrogate = self._surrogate(component)
+        mean, sd = surrogate.leave_one_out()
+        values = np.array([surrogate.values, mean, mean - 1.96 * sd, mean + 1.96 * sd])
+        true, predicted, low, high = map(surrogate.unwarp, values[:, ~np.isnan(mean)])
         read = self._record.problem.components[int(component)]
         return graphs.validation(true, predicted, low, high, read)
 

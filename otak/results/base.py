@@ -161,9 +161,9 @@ class RunResult:
         title : str, optional
             The page's heading, such as ``"Girder 7"``.
         target : float, optional
-            The highest probability of failure that is allowed; by default the run's, if it had
-            one. The verdict then opens with "met", "not met" or "undecided", from the 95 %
-            interval. A quantile, a curve and a design take none.
+            The highest probability of failure that is allowed. The verdict then opens with "met",
+            "not met" or "undecided", from the 95 % interval. A quantile, a curve and a design take
+            none.
         """
         from otak.results import report  # it loads Matplotlib and Jinja
 

@@ -12,7 +12,7 @@ from otak.results.result import ReliabilityResult
 
 
 def checked_target(result: RunResult, target: Any) -> float | None:
-    """The `target` that was given, or else that of the run."""
+    """The `target`, once it has been checked."""
     is_probability = isinstance(result, ReliabilityResult)
     if not is_probability or isinstance(result, QuantileResult):
         if target is not None:
@@ -22,7 +22,7 @@ def checked_target(result: RunResult, target: Any) -> float | None:
             )
         return None
     if target is None:
-        return result._record.context.get("target")
+        return None
     try:
         return _checks.positive("target", target, 1.0)
     except ValueError as error:
