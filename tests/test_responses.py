@@ -119,6 +119,13 @@ def test_a_response_that_levels_off_behind_its_limit_state():
     assert result.getProbabilityConfidenceInterval(0.9999).contains([inner.mean() * 9])
 
 
+@pytest.mark.parametrize(("operator", "limit"), [(ot.Greater(), 4.55), (ot.GreaterOrEqual(), 4.45)])
+def test_rounded_responses_move_the_limit_by_half_a_step(operator, limit):
+    solver = ot.PythonFunction(2, 1, lambda x: [round(x[0] + x[1], 1)])
+    event = make_event(otak.ComposedModel(solver, ["x0", "x1"]), 2, operator, 4.5)
+    assert_holds(run(event), norm.sf(limit / 2**0.5))
+
+
 def test_a_solver_whose_inputs_are_all_fixed_is_called_once():
     law = laws(**{name: ot.Dirac(1.0) for name in NAMES[:4]})
     assert_holds(run((beam := Beam()).event(1.0, law)), norm.sf(SPREAD / SPREADS[4]))
@@ -190,7 +197,13 @@ def test_marginals_and_other_formulas_share_the_calls_of_one_solver():
     parts = [
         (both.getMarginal(0), ot.Less(), 0.0),
         (ot.Function(both).getMarginal(1), ot.Greater(), 1.85e-6),
-        (beam.model(lambda stress: stress), ot.Less(), 0.58),
+        (
+            otak.ComposedModel(
+                beam.solver, NAMES, lambda b0, wear: b0 / wear, lambda stress: stress
+            ),
+            ot.Less(),
+            0.58,
+        ),
     ]
     events = [ot.ThresholdEvent(ot.CompositeRandomVector(f, inputs), *limit) for f, *limit in parts]
     result = run(ot.UnionEvent(events))
@@ -199,6 +212,15 @@ def test_marginals_and_other_formulas_share_the_calls_of_one_solver():
     stress = load * wear / (b0 * h**2)
     assert_holds(result, np.mean((1.8 * fy < stress) | (stress / h > 1.85) | (stress < 0.58)))
     assert sum(result.getComponentShares()) >= 1
+
+
+def test_models_that_send_the_solver_other_inputs_do_not_share_its_calls():
+    solver, inputs = ot.SymbolicFunction(["t"], ["t"]), ot.RandomVector(ot.Normal(2))
+    models = [otak.ComposedModel(solver, ["a", "b"], f) for f in (lambda a: a, lambda b: b)]
+    events = [
+        ot.ThresholdEvent(ot.CompositeRandomVector(m, inputs), ot.Greater(), 3.0) for m in models
+    ]
+    assert_holds(run(ot.UnionEvent(events)), 1 - norm.cdf(3) ** 2)
 
 
 def test_a_worst_case_of_formulas_names_its_outputs():

@@ -63,7 +63,8 @@ class Belief:
             return np.nan_to_num(margins, nan=np.finfo(float).max)
 
         found = density.particles(margin, size + self.surrogate.fields, rng)
-        return None if found is None else Modes.of(found[:, :size], self.median, rng)
+        smooth = Belief(self.limit_state, self.surrogate.unrounded())
+        return None if found is None else Modes.of(found[:, :size], smooth.median, rng)
 
     def sample(
         self, mixture: ClusterMixture, size: int, rng: np.random.Generator, draws: int = _DRAWS

@@ -7,6 +7,7 @@ import numpy as np
 from otak._geometry import remoteness
 from otak._types import Array
 from otak.core.calls import Calls
+from otak.core.digits import Digits
 from otak.core.groups import GroupLearner, Limit
 from otak.core.mechanism import Mechanism, MechanismLearner
 from otak.core.scores import Scores
@@ -69,7 +70,8 @@ class Learner:
         ordinary = self._ordinary(calls, beta, limits)
         if self._review(ordinary, calls):
             ordinary = self._ordinary(calls, beta, limits)
-        self._last = Surrogate(ordinary.groups, self._fitted_mechanisms(ordinary, calls, beta))
+        mechanisms = self._fitted_mechanisms(ordinary, calls, beta)
+        self._last = Surrogate(ordinary.groups, mechanisms, Digits.of(calls.responses))
         return self._last
 
     def _ordinary(self, calls: Calls, beta: float, limits: Mapping[int, Limit]) -> Surrogate:

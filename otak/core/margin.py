@@ -30,7 +30,7 @@ class ComposedMargin(Posterior):
         fitted: Array,
     ) -> None:
         self.space, self.wiring, self.component = problem.space, problem.wiring, component
-        self.surrogate, self.design, self.values = surrogate, design, design[1]
+        self.surrogate, self.design, self.values = surrogate.unrounded(), design, design[1]
         self.fitted = fitted
 
     def _table(self, u: Array) -> tuple[Array, Array]:

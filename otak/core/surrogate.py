@@ -10,6 +10,7 @@ from otak._storable import Storable
 from otak._types import Array
 from otak.core.calls import Calls
 from otak.core.chart import Chart
+from otak.core.digits import Digits
 from otak.core.mechanism import Mechanism
 
 
@@ -48,6 +49,7 @@ class Surrogate(Storable):
 
     groups: Sequence[Group]
     mechanisms: Sequence[Mechanism] = ()
+    digits: Digits | None = None
 
     @property
     def _parts(self) -> list[Group | Mechanism]:
@@ -65,9 +67,14 @@ class Surrogate(Storable):
         def responses(normals: Array) -> Array:
             pairs = zip(each, np.split(normals, ends, axis=-1), strict=True)
             values = [part(own) for part, own in pairs]
-            return sum(values[count:], self._joined(values[:count]))
+            total = sum(values[count:], self._joined(values[:count]))
+            return self.digits(total) if self.digits else total
 
         return responses
+
+    def unrounded(self) -> "Surrogate":
+        """For whatever needs its slopes."""
+        return Surrogate(self.groups, self.mechanisms)
 
     def predict(self, inputs: Array) -> Array:
         """The median responses."""

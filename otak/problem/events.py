@@ -31,6 +31,8 @@ _COMPLEMENT = re.compile(
     r".*?values=\[(.*?)\] finite lower bound=\[(.*?)\] finite upper bound=\[(.*?)\]"
 )
 _ALL_DIGITS = 17
+_COMPARED = 1000  # points, at which two formulas must agree to count as one
+_WIDE = 3.0  # their standard deviation: they must reach as far as failure may lie
 
 Side = tuple[int, float, float]
 """An output, -1 for a lower bound or 1 for an upper one, and the bound."""
@@ -77,7 +79,9 @@ def on_one_solver(problem: Problem) -> Problem:
     first = wired[0]
     if len({_solver_identity(own) for own in wired}) > 1:
         return problem
-    if not all(first.wiring.sends_like(own.wiring) for own in wired):
+    u = np.random.default_rng(0).normal(0.0, _WIDE, (_COMPARED, problem.space.dimension))
+    x = problem.space.to_physical(u)
+    if not all(first.wiring.sends_like(own.wiring, x) for own in wired[1:]):
         return problem
     wiring = replace(first.wiring, outputs=tuple(o for own in wired for o in own.wiring.outputs))
     starts = np.cumsum([0, *(len(own.wiring.outputs) for own in wired)]).tolist()

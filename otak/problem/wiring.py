@@ -73,10 +73,9 @@ class Wiring(Storable):
         outputs = tuple((formulas[id(own)], index) for own, index in self.outputs)
         return replace(self, before=self.before and self.before.snapshot(), outputs=outputs)
 
-    def sends_like(self, other: "Wiring") -> bool:
-        """Whether one call of a solver serves both at any point."""
-        mine, theirs = (w.before and (w.before.function, w.before.reads) for w in (self, other))
-        return self.sources == other.sources and mine == theirs
+    def sends_like(self, other: "Wiring", x: Array) -> bool:
+        """Whether both make the same table of the points `x`, so that one call serves both."""
+        return self.sources == other.sources and np.array_equal(self.table(x), other.table(x), True)
 
     def table(self, x: Array) -> Array:
         """The model's inputs `x`, and what `before` makes of them."""
