@@ -126,6 +126,36 @@ def test_rounded_responses_move_the_limit_by_half_a_step(operator, limit):
     assert_holds(run(event), norm.sf(limit / 2**0.5))
 
 
+def test_a_level_on_which_the_solver_acts_otherwise_is_found():
+    levels, odds = np.array([2, 3, 4, 5]), [0.3, 0.05, 0.35, 0.3]
+    solver = ot.PythonFunction(2, 1, lambda x: [x[1] + 2 * (x[0] == 3)])
+    law = ot.JointDistribution([ot.UserDefined(levels[:, None], odds), ot.Normal()])
+    model = otak.ComposedModel(solver, ["x0", "x1"], after=lambda y0: 4 - y0)
+    assert_holds(run(make_event(model, law)), np.dot(odds, norm.sf(4 - 2 * (levels == 3))))
+
+
+def test_calls_at_a_far_value_of_a_fixed_input_do_no_harm(tmp_path):
+    solver = ot.SymbolicFunction(["a", "b", "c"], ["a * (1 + b^2) + c"])
+    model, paid = otak.ComposedModel(solver, ["a", "b", "c"], after=lambda y0: 6 - y0), 0
+    for value, spread in [(0.0, 2**0.5), (1.0, 5**0.5)]:
+        law = ot.JointDistribution([ot.Normal(), ot.Dirac(value), ot.Normal()])
+        assert_holds(
+            result := run(make_event(model, law), Journal=tmp_path / "j"), norm.sf(6 / spread)
+        )
+        assert result.getCallsNumber() - paid <= 16
+        paid = result.getCallsNumber()
+
+
+def test_a_formula_that_raises_far_out_is_named():
+    def after(stress):
+        if np.any(stress > 1.7):
+            raise ValueError("outside the table")
+        return 3 - stress
+
+    with pytest.raises(ValueError, match="formula after raised ValueError: outside the table"):
+        run(make_event(Beam().model(after), laws()))
+
+
 def test_a_solver_whose_inputs_are_all_fixed_is_called_once():
     law = laws(**{name: ot.Dirac(1.0) for name in NAMES[:4]})
     assert_holds(run((beam := Beam()).event(1.0, law)), norm.sf(SPREAD / SPREADS[4]))

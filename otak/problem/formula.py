@@ -90,7 +90,14 @@ class Formula(Storable):
             evaluation.setCheckOutput(False)  # or one value that is not finite fails them all
             values = evaluation(ot.Sample(np.ascontiguousarray(table[:, self.columns])))
             return np.array(values).reshape(len(table), len(self.outputs))
-        return np.column_stack(list(self._named(table).values()))
+        try:
+            return np.column_stack(list(self._named(table).values()))
+        except Exception as error:
+            raise ValueError(
+                f"The formula {self.role} raised {type(error).__name__}: {error} It is evaluated "
+                "far out in the tails, on foreseen responses too. Have it return a value there, "
+                "as np.interp and np.clip do."
+            ) from error
 
     def _named(self, table: Array) -> dict[str, Array]:
         # Copies, as a formula may change its arguments in place.

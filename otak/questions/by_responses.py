@@ -9,7 +9,8 @@ import numpy as np
 
 from otak._geometry import farthest
 from otak._types import Array
-from otak.checks.check import least_share
+from otak.checks.agreement import contradicted
+from otak.checks.check import Claim, least_share
 from otak.core.calls import Calls
 from otak.core.checks import Checks
 from otak.core.design import first_points
@@ -26,14 +27,17 @@ from otak.inference.estimator import (
     spare_variation,
     with_allowance,
 )
-from otak.inference.request import MaySteps, Request, Steps
+from otak.inference.request import MaySteps, Request
 from otak.inference.study import Study
+from otak.problem.levels import discrete_inputs
 from otak.questions.question import verdict
 from otak.surrogates.schedule import stride
 
 SPARE_CALLS = 2
 """Over the solver's inputs, in its initial design: they fix every slope, and test the plane."""
 _SEARCH_DUE = 0.3  # a coefficient of variation: from here on, the search knows how far out to look
+_FIXED_POINTS = 200  # at which an input must not vary, to count as fixed
+_FAR_MOVE = 0.2  # of a fixed input: a smaller change is like that of a random one
 _MOST_KNOWN = 300  # earlier calls that are learnt from: a fit on more would take seconds
 # Times the challenges wanted plus the inputs: tests that stay unclear rule nothing out.
 _MOST_TESTS = 2
@@ -73,9 +77,12 @@ class ByResponses:
         study = self.study
         study.reseed()
         yield from study.call_given_design()
+        self._left_out = self._of_another_structure(self._calls())
         calls = self._calls()
         self.scores = scores = Scores(self._limit_state, calls.inputs, study.rng)
-        if not scores.rank:
+        # Levels have no order, and only the method for a margin searches each of them.
+        has_levels = any(scores.axes[own.axis] for own in discrete_inputs(study.problem.space))
+        if has_levels or not scores.rank or (self._left_out and not study.problem.wiring):
             return None
         self._leave_out(calls)
         size = study.settings.given.get("InitialDesignSize", scores.rank + SPARE_CALLS)
@@ -93,12 +100,25 @@ class ByResponses:
         left_out = self._left_out | {x.tobytes() for x in study.suspect_inputs()}
         return Calls.of(study.ledger, study.problem, left_out)
 
+    def _of_another_structure(self, calls: Calls) -> set[bytes]:
+        """The calls with a fixed input far from its present value, if too few have varied it.
+
+        They cannot tell how it acts on the other inputs, and would make new calls look anomalous.
+        """
+        u = np.random.default_rng(0).normal(size=(_FIXED_POINTS, self.study.dimension))
+        usual, is_far = self._limit_state.sent_at(u), np.zeros(len(calls), dtype=bool)
+        for column in np.flatnonzero(np.ptp(usual, axis=0) == 0):
+            values, fixed = calls.inputs[:, column], usual[0, column]
+            if 2 * len(np.unique(values)) <= len(values):
+                is_far |= np.abs(values - fixed) > _FAR_MOVE * abs(fixed)
+        return {x.tobytes() for x in calls.inputs[is_far]}
+
     def _leave_out(self, calls: Calls) -> None:
         """Of too many earlier calls, keep the latest half and a spread of the others."""
         if len(calls) > _MOST_KNOWN:
             older, latest = np.split(self.scores(calls.inputs), [-_MOST_KNOWN // 2])
             dropped = np.delete(calls.inputs[: len(older)], farthest(older, latest, len(latest)), 0)
-            self._left_out = {x.tobytes() for x in dropped}
+            self._left_out |= {x.tobytes() for x in dropped}
 
     def _learn(self, question: Probability) -> MaySteps:
         study, thorough = self.study, False
@@ -178,7 +198,7 @@ class ByResponses:
     def _report_provisional(self, step: Step, checks: Checks) -> None:
         """What the user gets if a limit ends the run here, before the checks are passed."""
         self.study.notes["search"] = (
-            "Hidden failure modes: the calls made would find one of the solver's own, worth "
+            "Hidden failure modes: the calls made would find a mode of the solver that is worth "
             f"{100 * least_share(self.study.settings.target):.0f} % of this probability, "
             f"{min(int(100 * (1 - checks.search.missed)), 99)} times in 100."
         )
@@ -186,7 +206,7 @@ class ByResponses:
         above = checks.search.unexplained() + step.sample.undefined
         self.report(replace(step.estimate, surrogate_variance=variance, above=above), step)
 
-    def _conclude(self, question: Probability, step: Step) -> Steps:
+    def _conclude(self, question: Probability, step: Step) -> MaySteps:
         target, measured = self.study.settings.target, step.estimate.surrogate_variation
         for last in question.finer(
             step, SAMPLING_SHARE * target, spare_variation(measured, target)
@@ -195,6 +215,8 @@ class ByResponses:
             yield Request()
         final = replace(with_allowance(final, measured, target), above=undefined)
         self.report(final, step)
+        if contradicted(Claim.last(self.study))[0]:
+            return None
         if undefined > _NEGLIGIBLE * target * final.probability:
             return Stop(
                 False,
