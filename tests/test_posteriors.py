@@ -30,7 +30,9 @@ class WithCoarse(DEFAULT):
 
 OUTPUTS = ot.SymbolicFunction(["a", "b", "c"], ["a + 0.1 * b^2", "exp(0.4 * b)", "sin(c) - a"])
 SWEPT = otak.AdaptiveFragility, make_event("u3 - u1 + 0.3 * sin(u2)", 3), 2, ot.Interval(2.0, 3.0)
+COMPOSED = otak.ComposedModel(ot.SymbolicFunction([*"abc"], ["3 - a + 0.3 * sin(b)"]), [*"abc"])
 RUNS = {
+    "ComposedMargin": (DEFAULT, make_event(COMPOSED, 3), SHORT),
     "WarpedProcess": (DEFAULT, make_event("40 - exp(u1 + sin(u2)) - u3", 3), SHORT),
     "Piecewise": (DEFAULT, make_event("min(3 - u1 + 0.1 * u3^2, 5 * (3 - u2))", 3), SHORT),
     "Region": (DEFAULT, make_event("3.6 - u1 - 6 * (u2 > 2.8)", 3), {}),

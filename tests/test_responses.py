@@ -240,8 +240,9 @@ def test_marginals_and_other_formulas_share_the_calls_of_one_solver():
     assert result.getCallsNumber() == len(beam.points) <= 25
     load, b0, wear, h, fy = np.exp(SPREADS * generator().normal(size=(4_000_000, 5))).T
     stress = load * wear / (b0 * h**2)
-    assert_holds(result, np.mean((1.8 * fy < stress) | (stress / h > 1.85) | (stress < 0.58)))
-    assert sum(result.getComponentShares()) >= 1
+    truth = np.mean((1.8 * fy < stress) | (stress / h > 1.85) | (stress < 0.58))
+    assert_holds(result, truth)
+    assert result.getComponentShares()[2] == pytest.approx(np.mean(stress < 0.58) / truth, abs=0.05)
 
 
 def test_models_that_send_the_solver_other_inputs_do_not_share_its_calls():
@@ -434,7 +435,9 @@ def test_a_result_is_stored_drawn_and_reported(tmp_path):
 
 
 def test_a_stored_algorithm_goes_on():
-    algorithm = configure(otak.AdaptiveReliability(Beam().event()), MaximumCallsNumber=8)
+    solver, factor = ot.SymbolicFunction(["F", "b", "h"], ["F / (b * h^2)"]), np.exp(4 * SPREAD)
+    model = otak.ComposedModel(solver, NAMES, width, lambda y0, fy: factor * fy - y0)
+    algorithm = configure(otak.AdaptiveReliability(make_event(model, laws())), MaximumCallsNumber=8)
     algorithm.run()
     assert not algorithm.getResult().getHasConverged()
     assert algorithm.getResult().getProbabilityConfidenceInterval().contains([norm.sf(4)])

@@ -21,6 +21,7 @@ _MOST_MECHANISMS = 4  # with more, the responses are just rough
 _SPARE_CALLS = 2  # over the inputs: so many calls are taken as ordinary, whatever they give
 _REPLAYS = 25  # fits, with which earlier calls are gone through
 ORDINARY = -1
+"""The label of a call that lies in no mechanism."""
 
 Judge = Callable[[Surrogate, Calls, Array, Array], Array]
 """Which calls are anomalies, given the responses foreseen and the errors in deviations."""

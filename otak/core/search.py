@@ -24,9 +24,7 @@ _ONE_INPUT = 0.2  # the share of the mechanisms that are expected to depend on o
 _FEW_INPUTS = 0.2  # the share of those on three; the others mix all the inputs
 _PUSH = 1.0  # standard deviations past the half-spaces, on each input: farther out, solvers diverge
 _GENTLE = 0.75  # of the push, for responses that are hard to foresee at the extremes
-_JUST_BEYOND = (
-    0.2  # standard deviations: such calls close the gaps that corners leave in few inputs
-)
+_JUST_BEYOND = 0.2  # standard deviations: in few inputs, such calls close the gaps between corners
 _PREDICTED = 0.4  # a half-space is not hidden if the surrogate fails this far inside it
 _CANDIDATES = 150  # of each kind: more would gain little
 _WORTH_A_CALL = 0.003  # the last few half-spaces in a thousand would take as many calls as the rest

@@ -4,6 +4,7 @@ import difflib
 import inspect
 import pickle
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -67,6 +68,10 @@ class Formula(Storable):
             return super().state() | {"_stored": pickled_with_code(self.function)}
         except Exception:
             return super().state() | {"_stored": b""}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """OpenTURNS pickles with dill, which leaves a script's constants behind."""
+        return super().state() | {"_stored": pickled_with_code(self.function)}
 
     def snapshot(self) -> "Formula":
         """A copy with the constants that it reads now; or itself, if it cannot be copied."""
@@ -136,7 +141,10 @@ class Formula(Storable):
     def _without_rows(self, width: int, error: Exception) -> dict[str, Array]:
         """A formula that looks values up in a table may refuse those of a trial."""
         try:
-            return self._named(np.empty((0, width)))
+            with warnings.catch_warnings():
+                # Before version 2.2, NumPy only warns of the truth value of an empty array.
+                warnings.filterwarnings("error", "The truth value", DeprecationWarning)
+                return self._named(np.empty((0, width)))
         except Exception:
             raise ValueError(
                 f"{self.role} fails on arrays with a row for each point: {type(error).__name__}: "
