@@ -50,6 +50,8 @@ def rehearse(problem: Problem) -> None:
 
 def _solvers(evaluation: Any, x: Array) -> Iterator[tuple[Solver, Array]]:
     """Each solver inside a function, with the points that it gets when the function gets `x`."""
+    if SOLVER_PREFIX not in repr(evaluation):
+        return  # getImplementation() would copy a Python model, and never free it
     own = evaluation.getImplementation()
     kind = type(own).__name__
     if kind == "ComposedEvaluation":
