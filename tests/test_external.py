@@ -380,7 +380,8 @@ def test_the_traits_hold_what_the_digest_leaves_out():
     model = model_of(f"{BENT}# INPUT={mesh}", command=command, **options)
     name = model.getEvaluation().getName()
     (traits,) = [solver.traits() for solver in Solver.living if name.endswith(solver.digest)]
-    assert [t for t in traits if isinstance(t, Path)] == [Path(sys.executable), script, mesh]
+    files = [trait.resolve() for trait in traits if isinstance(trait, Path)]
+    assert files == [path.resolve() for path in (Path(sys.executable), script, mesh)]
     assert len in traits and "db (.*)" in traits
 
 
