@@ -17,8 +17,10 @@ _NUMBER = re.compile(
 )
 # Three digits are Fortran's own exponent. With fewer, 1.5-3 may be a range or two columns.
 _SURE_BARE_EXPONENT = len("+103")
-_GROUPING = "[,'_\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}]"
-_THOUSANDS = re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:{_GROUPING}\d{{3}})+(?:\.\d*)?")
+GROUPING = "[,'_\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\u2007-\u200a\u202f]"
+"""The marks of thousands, with the narrow spaces. A plain space may as well part two columns."""
+_SPACED = re.compile(r"(?<![\w.+-])[-+]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d*)?(?!\d)")
+_THOUSANDS = re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:{GROUPING}\d{{3}})+(?:\.\d*)?")
 _WITH_SEPARATORS = re.compile(
     rf"(?<![\d.])(?:{_THOUSANDS.pattern}|(?:\d+|\d{{1,3}}(?:\.\d{{3}})+),\d+(?:[eE][-+]?\d+)?)"
     r"(?![\d.])"
@@ -82,6 +84,22 @@ def number_at(line: str, start: int, end: int, is_column: bool, separator: str) 
     return -value if _DETACHED_MINUS.search(before) else value
 
 
+def refuse_spaced(line: str, start: int, end: int, named: range) -> None:
+    """1 234.5 is one number or two. It is two if the pattern has `named` the other's place.
+
+    A row's number may also stand before a value, but not between an equals sign and its value.
+    """
+    for whole in _overlapping(_SPACED, line, start, end):
+        goes_on = " " in line[end : whole.end()] and end + 1 not in named
+        is_assigned = line[: whole.start()].rstrip().endswith(("=", ":"))
+        is_rest = " " in line[whole.start() : start] and whole.start() not in named
+        if goes_on or (is_rest and is_assigned):
+            raise SolverError(
+                f"{whole[0]!r} may be one number or two. If the space marks thousands, run the "
+                "solver with LC_ALL=C. If it parts two values, write both in the pattern."
+            )
+
+
 def _overlapping(kind: re.Pattern[str], line: str, start: int, end: int) -> list[re.Match[str]]:
     return [found for found in kind.finditer(line) if found.start() < end and found.end() > start]
 
@@ -94,7 +112,7 @@ def _grouped(line: str, whole: re.Match[str]) -> float:
             f"{text!r} is not a number. If that is a decimal comma or a separator of thousands, "
             "run the solver with LC_ALL=C. If it parts two values, write it in the pattern."
         )
-    plain = re.sub(_GROUPING, "", text)
+    plain = re.sub(GROUPING, "", text)
     line = line[: whole.start()] + plain + line[whole.end() :]
     return number_at(line, whole.start(), whole.start() + len(plain), False, ",")
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from otak.evaluation.external.errors import SolverError
-from otak.evaluation.external.numerals import NO_VALUE, number_at
+from otak.evaluation.external.numerals import GROUPING, NO_VALUE, number_at, refuse_spaced
 from otak.evaluation.external.text import windows
 
 # A piece of a regular expression, and its quantifier.
@@ -29,6 +29,7 @@ _TOUCH = rf"(?:(?<=[=:])|(?=[-+]\d*\.\d|\*\*\*)|(?<=[^\d.+\s-])(?=\d+\.\d|{_LONG
 _GAP = rf"(?:[ \t]+|{_TOUCH})"
 _FIELD = r"(?:\S(?:(?!(?<=\d)-\d*\.\d)\S)*)"
 _NUMERAL = r"[-+]?\.?\d(?:[\w.#]|(?<=[eEdD])[-+])*"
+_THOUSANDS = rf"[-+]?\d{{1,3}}(?:(?: |{GROUPING})\d{{3}})*(?: |{GROUPING})(?=\d{{3}}(?!\d))"
 _PREFIX = "[fpnuµmkMG]"
 # An atom with which a pattern spells out a number, such as \d or [-+\d.eE].
 _OF_A_NUMBER = re.compile(r"\\d|\\\.|[eE]|\[(?:\\d|0-9|\\?[-+.eEdD])+\]")
@@ -178,7 +179,7 @@ def widened(pattern: re.Pattern[str]) -> _Widened:
         has_head = _text(head) not in ("", "^")
         between = _text(gap) + f"|{_GAP}" * bool(gap and has_head)
         between += r"|[ \t]*" * (has_head and head[-1][0] in "=:")
-        odd = rf"{_NUMERAL}(?:,\d[\d.]*)*" if has_head else _NUMERAL
+        odd = rf"(?:{_THOUSANDS})?{_NUMERAL}(?:,\d[\d.]*)*" if has_head else _NUMERAL
         value = f"(?P<value>[-+]?(?:{_text(inside)})|{NO_VALUE}|(?P<odd>{odd})){repeat}"
         ending = value + _loose(tail)
         if others := _other_endings(head, gap, tail):
@@ -234,6 +235,8 @@ def _value(matches: list[re.Match[str]], pattern: re.Pattern[str], last_window: 
             "The file ends in the middle of a line, as if it was cut short. If it is whole, have "
             "the solver end that line."
         )
+    if _ends_on_label(last_window, match):
+        raise SolverError("The file ends on that label again, with no value, as if cut short.")
     if not match.string[start:end].strip() or (not wide.names_lines and _strays(matches)):
         raise SolverError(
             r"The value is blank. If it belongs on the next line, write \n in the pattern."
@@ -245,6 +248,9 @@ def _value(matches: list[re.Match[str]], pattern: re.Pattern[str], last_window: 
         left = start
     line = match.string[left:right]
     value = number_at(line, start - left, end - left, wide.is_column, wide.separator)
+    if not wide.is_column:
+        first = match.end("gap") if wide.skips else match.start()
+        refuse_spaced(line, start - left, end - left, range(first - left, match.end() - left))
     is_sure = not groups.get("odd") or match.string[left:start].rstrip().endswith(tuple("=:>"))
     if not (is_sure or pattern.search(match.string, match.start(), right)):
         raise SolverError(
@@ -276,6 +282,23 @@ def _is_cut_short(text: str, match: re.Match[str], end: int) -> bool:
     return bool(unfinished.strip()) and _shape(match.string[left:right]).startswith(
         _shape(unfinished[:_REACH])
     )
+
+
+def _ends_on_label(text: str, match: re.Match[str]) -> bool:
+    """Whether the last line would be one more match, if it went on from its label as this does."""
+
+    def label_end(found: re.Match[str]) -> int:
+        return len(found.string[: found.start("gap")].rstrip("=: \t\r\n"))
+
+    cut, last = label_end(match), text.rstrip("\0").rstrip().rpartition("\n")[2][-_REACH:]
+    left = _line_around(match.string, cut, cut)[0]
+    right = _line_around(match.string, match.end(), match.end())[1]
+    is_later = match.string is not text or text[right:].strip()
+    # A line that is whole and starts otherwise is a remark, such as "writing g".
+    starts = _shape(match.string[left:cut]), _shape(match.string[match.start() : cut])
+    is_alike = _shape(last) in starts or not text.rstrip("\0 \t").endswith("\n")
+    again = match.re.finditer(last + match.string[cut:right])
+    return bool(is_later and is_alike and starts[1]) and len(last) in map(label_end, again)
 
 
 def _strays(matches: list[re.Match[str]]) -> bool:
