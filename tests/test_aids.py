@@ -3,6 +3,7 @@
 import json
 import pickle
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -298,3 +299,72 @@ def test_the_gradient_by_a_fixed_size_is_tested(factor, is_catalogue):
     assert result.getHasConverged() and result.getOptimalValue() == pytest.approx(3, rel=0.005)
     assert ("disagrees with its values" in result.getStatusMessage()) == (factor != 1)
     assert not is_catalogue or {*called} <= {*sizes}
+
+
+def test_a_second_coarse_model_erases_no_call():
+    fine, first, second = Counted(margin, 3), Counted(rough, 3), Counted(margin, 3)
+    algorithm = with_coarse(fine.function, first.function, 3, MaximumCallsNumber=5, **FEW)
+    known = len(first.points)
+    for coarse, cost in [(second.function, 0.1), (None, None), (first.function, 0.05)]:
+        algorithm.setCoarseModel(coarse, cost)
+        configure(algorithm, MaximumCallsNumber=len(fine.points) + 1).run()
+        result = algorithm.getResult()
+        assert result.getCoarseCallsNumber() == len(first.points) + len(second.points)
+    assert result.getTotalCost() == pytest.approx(
+        len(fine.points) + 0.05 * len(first.points) + 0.1 * len(second.points)
+    )
+    assert len(np.unique(first.points, axis=0)) == len(first.points) < 2 * known
+    assert second.points
+
+
+def test_a_coarse_model_whose_constant_has_changed_is_another():
+    shift = [0.3]
+    coarse = Counted(lambda *u: margin(*u) + shift[0], 3)
+    algorithm = with_coarse(Counted(margin, 3).function, coarse.function, 3, MaximumCallsNumber=5)
+    known, shift[0] = len(coarse.points), 0.6
+    algorithm.setCoarseModel(coarse.function, 0.02)
+    configure(algorithm, MaximumCallsNumber=6).run()
+    assert np.array_equal(coarse.points[known : known + 5], coarse.points[:5])
+
+
+def test_a_pickle_keeps_the_calls_of_every_coarse_model():
+    fine, first, second = (ot.SymbolicFunction(NAMES[:2], [f"{b} - u1"]) for b in (3, 3.2, 3.4))
+    algorithm = with_coarse(fine, first, 2, MaximumCallsNumber=5)
+    algorithm.setCoarseModel(second, 0.1)
+    configure(algorithm, MaximumCallsNumber=6).run()
+    before = algorithm.getResult()
+    algorithm.setCoarseModel(None)
+    after = pickle.loads(pickle.dumps(algorithm)).getResult()
+    assert after.getTotalCost() == before.getTotalCost() > 6 + 0.02 * after.getCoarseCallsNumber()
+
+
+@pytest.mark.parametrize("question", ["probability", "design"])
+def test_a_late_journal_saves_the_coarse_calls(question, tmp_path):
+    fine, coarse = Counted(margin, 3), Counted(rough, 3)
+    algorithm = otak.AdaptiveReliability(event := make_event(fine.function, 3))
+    if question == "design":
+        problem = ot.OptimizationProblem(ot.SymbolicFunction(["t"], ["t"]))
+        problem.setBounds(ot.Interval(0.0, 1.0))
+        algorithm = otak.AdaptiveDesign(problem, lambda t: ot.Normal([0, -t[0], 0], [1] * 3))
+        algorithm.addConstraint(event, 1e-3)
+    algorithm.setCoarseModel(coarse.function, 0.2)
+    configure(algorithm, MaximumCallsNumber=6).run()
+    algorithm.setCoarseModel(coarse.function, 0.1)
+    algorithm.setJournal(tmp_path / "calls.jsonl")
+    assert np.array_equal(otak.readJournal(tmp_path / "calls.jsonl")[0], fine.points)
+    assert np.array_equal(otak.readJournal(tmp_path / "calls.coarse.jsonl")[0], coarse.points)
+
+
+@pytest.mark.parametrize("last", [2, 6, 17])
+def test_no_coarse_call_starts_once_the_time_is_up(last, monkeypatch, tmp_path):
+    fine, coarse, clock = Counted(margin, 3), Counted(rough, 3), time.monotonic
+    settings = {"Journal": tmp_path / "calls.jsonl", "MaximumTimeDuration": 3600.0, **FEW}
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + 3600 * (len(coarse.points) >= last))
+    algorithm = with_coarse(fine.function, coarse.function, 3, **settings)
+    assert len(coarse.points) == last and "time limit" in algorithm.getResult().getStatusMessage()
+    algorithm.run()
+    assert_holds(algorithm.getResult(), TRUTH)
+    assert "dropped" not in algorithm.getResult().getStatusMessage()
+    counts = len(fine.points), len(np.unique(coarse.points, axis=0))
+    with_coarse(fine.function, coarse.function, 3, **settings)
+    assert (len(fine.points), len(coarse.points)) == counts

@@ -47,6 +47,7 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
             study.notes.pop("search", None)
         if calls := self._loop.coarse:
             study.coarse = Coarse(study, calls.problem, study.settings["CoarseCost"], calls.pay)
+            study.coarse.start_from(calls.ledger.calls[: study.coarse_at_start])
         if study.is_aided and (stop := (yield from self._aided(study))):
             return stop
         return (yield from self._from_values(study))

@@ -203,6 +203,8 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f'path must be a text such as "calls.jsonl" or a Path, got {path!r}.')
         self._set("NextJournal", os.path.abspath(os.path.expanduser(path)), restart=False)
+        if self._loop.study.ledger.everything():
+            self._prepare()
 
     def getJournal(self) -> str | None:
         """Return the absolute path of the journal, or None."""

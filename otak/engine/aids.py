@@ -56,7 +56,8 @@ class AidSettings(Configurable):
         Parameters
         ----------
         coarse : :class:`openturns.Function` or None
-            With the model's inputs and outputs. None takes it away.
+            With the model's inputs and outputs. None takes it away. The calls of an earlier one
+            still count, and serve again if it is given again.
         cost : float
             Of one of its calls, in calls of the model: between 0 and 1.
         """
@@ -68,7 +69,7 @@ class AidSettings(Configurable):
             coarse, inputs = _wired_like(self._problem, coarse), len(self._problem.input_names)
             if (size := coarse.getInputDimension()) != inputs:
                 raise ValueError(f"coarse must have the model's {inputs} inputs, got {size}.")
-        self._loop.coarse = None
+        self._loop.change_coarse(coarse)
         self._set("CoarseModel", coarse)
         self._set("CoarseCost", None if coarse is None else cost)
 

@@ -38,6 +38,7 @@ class Course:
         """Whether it goes on while calls run. Its turns then depend on timing, and are written."""
         self.idle = 0
         self.known_at_start = 0
+        self.coarse_calls: Callable[[], int] = lambda: 0
         self._steps: Steps | None = None
         self._waits = False  # for every running call
         self._stalled_at = -1  # so many calls gave it nothing new to ask for
@@ -67,7 +68,9 @@ class Course:
         marks: list[Start] = []
         here = tuple(study.seed), len(ledger.calls)
         if self._steps is None or (points is not None and not self.overlaps):
-            marks.append(Start(*here))
+            if not self._retracing:
+                study.coarse_at_start = self.coarse_calls()
+            marks.append(Start(*here, coarse=study.coarse_at_start))
             study.rng, study.notes = np.random.default_rng(study.seed), {}
             self._steps = with_failed_calls(
                 partial(with_lone_calls_questioned, study, partial(self._learn, study)),
@@ -110,7 +113,7 @@ class Course:
         self._marks = self._ledger.rewind()
         if self._marks:
             start, place = self._marks[0]
-            self._study.seed = list(start.seed)
+            self._study.seed, self._study.coarse_at_start = list(start.seed), start.coarse
             self._ledger.take_before(place)
 
     def retrace(self, seconds: float) -> None:

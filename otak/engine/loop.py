@@ -17,11 +17,11 @@ from otak.engine.budget import Budget
 from otak.engine.context import context
 from otak.engine.course import MOST_IDLE_STEPS, Course
 from otak.engine.watch import Figures, Watch
-from otak.evaluation.coarse import CoarseCalls
+from otak.evaluation.coarse import CoarseCalls, FormerCoarse
 from otak.evaluation.dispatch import Dispatcher
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Order, Plan
-from otak.evaluation.side_calls import SideCalls
+from otak.evaluation.side_calls import LimitReached, SideCalls
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.request import Steps
 from otak.inference.settings import Settings
@@ -57,6 +57,8 @@ class Loop:
         self.course = Course(self.study, self.evaluator, learn)
         self._watch = Watch(self.study, self.evaluator)
         self.coarse: CoarseCalls | None = None
+        self._former_coarse: list[FormerCoarse] = []
+        self.course.coarse_calls = lambda: len(self.coarse.ledger.calls) if self.coarse else 0
         self._one_by_one: set[int] = set()  # the models that take a block point by point
         self.verified: set[str] = set()
         """The tags of the plans that ``verify()`` has used."""
@@ -93,9 +95,10 @@ class Loop:
             recorded = sum(call.paid for call in self.evaluator.ledger.backlog.values())
             self._confirm(self.evaluator, self.budget.left() - recorded)
         if (model := self.settings["CoarseModel"]) is not None:
-            self.coarse = self.coarse or CoarseCalls(self.study.problem, model)
-            self.coarse.prepare(self.evaluator, self._executor, self.settings)
-            self._confirm(self.coarse.evaluator, math.inf)
+            coarse = self.coarse or CoarseCalls(self.study.problem, model)
+            coarse.prepare(self.evaluator, self._executor, self.settings)
+            self._confirm(coarse.evaluator, math.inf)
+            self.coarse, coarse.is_ending = coarse, self._is_ending
         if not self.study.seed:
             if not self.evaluator.ledger.backlog:
                 self.budget.check_design(initial_calls())
@@ -112,6 +115,17 @@ class Loop:
         self._started, self._stop, self._ending = time.monotonic(), None, None
         self.evaluator.streaks.clear()
         self._watch.begin()
+
+    def change_coarse(self, model: ot.Function | None) -> None:
+        """Set the coarse model's calls aside, and take up those that `model` has made before."""
+        if self.coarse:
+            self._former_coarse.append(self.coarse.set_aside(self.settings["CoarseCost"]))
+        self.coarse = None
+        for former in self._former_coarse:
+            if model is not None and former.is_of(model):
+                self.coarse = CoarseCalls(self.study.problem, model, former.calls)
+                self.coarse.is_ending = self._is_ending
+                return self._former_coarse.remove(former)
 
     @property
     def _executor(self) -> Any:
@@ -262,6 +276,14 @@ class Loop:
 
         With a `count`, the method chooses so many while calls run; without, it works in blocks.
         """
+        try:
+            return self._advance(count)
+        except LimitReached:  # among the calls of a coarse model
+            if self.evaluator.ledger.running:
+                return []
+            return self._halt(Stop(False, str(self._ending)))
+
+    def _advance(self, count: int | None) -> list[Order]:
         course, ledger = self.course, self.evaluator.ledger
         limit = self.settings["MaximumTimeDuration"]
         course.retrace(min(_LONGEST_REPLAY, _REPLAY_SHARE * limit))
@@ -355,14 +377,19 @@ class Loop:
         )
 
     def _coarse_spent(self) -> tuple[int, float]:
-        """The calls of the coarse model, and the cost of one."""
-        return (self.coarse.ledger.paid, self.settings["CoarseCost"]) if self.coarse else (0, 0.0)
+        """The calls of all the coarse models, and the mean cost of one."""
+        spent = [(len(former.calls), former.cost) for former in self._former_coarse]
+        if self.coarse:
+            spent.append((self.coarse.ledger.paid, self.settings["CoarseCost"]))
+        calls = sum(count for count, _ in spent)
+        return calls, sum(count / calls * cost for count, cost in spent if count)
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs. A generator cannot be copied: the method will start again."""
         fields = {n: getattr(self.study, n) for n in _STUDY_FIELDS}
         fields |= {"stop": self._stop, "verdict": self.course.verdict, "duration": self._duration}
         fields["coarse"] = self.coarse and self.coarse.ledger.everything()
+        fields["former_coarse"] = self._former_coarse
         return fields | self.evaluator.state()
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -373,6 +400,7 @@ class Loop:
         )
         self.evaluator.restore(state, self.settings["ModelVersion"])
         self._is_new = bool(self.study.seed)
+        self._former_coarse = state.get("former_coarse", [])
         if calls := state.get("coarse"):
             self.coarse = CoarseCalls(self.study.problem, self.settings["CoarseModel"], calls)
 

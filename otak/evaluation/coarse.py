@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import openturns as ot
 
+from otak._storable import Storable
 from otak.evaluation.evaluator import Evaluator
-from otak.evaluation.ledger import Call
+from otak.evaluation.fingerprint import Traits, changed, traits_of
+from otak.evaluation.ledger import Call, Order
 from otak.evaluation.side_calls import SideCalls
 from otak.problem.problem import Problem
 
@@ -18,6 +20,18 @@ def journal_beside(path: str) -> str:
     return "{}.coarse{}".format(*os.path.splitext(path))
 
 
+@dataclass(frozen=True, eq=False)
+class FormerCoarse(Storable):
+    """The `calls` of a coarse model that has been replaced. They count, and serve if it returns."""
+
+    traits: Traits
+    cost: float
+    calls: list[Call]
+
+    def is_of(self, model: ot.Function) -> bool:
+        return not changed(self.traits, traits_of([model]))
+
+
 class CoarseCalls(SideCalls):
     """The calls of a coarse `model` of the `problem`."""
 
@@ -25,6 +39,8 @@ class CoarseCalls(SideCalls):
         super().__init__(replace(problem, models=(model,), costs=None, wiring=None))
         for call in calls:
             self.ledger.add(call)
+        self._traits: Traits = traits_of([model])
+        self._has_called = False
 
     def prepare(self, main: Evaluator, executor: Any, settings: Any) -> None:
         super().prepare(main, executor, settings)
@@ -36,3 +52,12 @@ class CoarseCalls(SideCalls):
         if path and path != (own.journal and own.journal.path):
             own.open_journal(path, version)
             self.ledger.take()
+
+    def _make(self, orders: Sequence[Order]) -> None:
+        super()._make(orders)
+        if not self._has_called:  # what calls change in a model is a counter or a cache
+            moved = changed(self._traits, traits_of(self.problem.models))
+            self._traits, self._has_called = {**self._traits, **dict.fromkeys(moved)}, True
+
+    def set_aside(self, cost: float) -> FormerCoarse:
+        return FormerCoarse(self._traits, cost, self.ledger.everything())

@@ -94,6 +94,8 @@ def _order_fields(order: Order, name: str) -> dict[str, Any]:
 def mark_fields(mark: Start) -> dict[str, Any]:
     """Every mark has the keys of a start, which is all that the first release reads of it."""
     fields: dict[str, Any] = {"seed": list(mark.seed), "calls": mark.calls}
+    if mark.coarse:
+        fields["coarse"] = mark.coarse
     if isinstance(mark, Turn):
         running = [_order_fields(order, "asked") for order in mark.running]
         fields |= {"points": mark.points, "running": running}
@@ -211,8 +213,9 @@ def _numbers(name: str, row: Any, size: int) -> Array:
 
 def read_mark(fields: dict[str, Any], header: dict[str, Any]) -> Start:
     seed, calls, points = fields["seed"], fields.get("calls"), fields.get("points", 1)
+    coarse = fields.get("coarse", 0)
     if not (isinstance(seed, list) and seed) or any(
-        type(n) is not int or n < 0 for n in [*seed, calls, points]
+        type(n) is not int or n < 0 for n in [*seed, calls, points, coarse]
     ):
         raise ValueError('"seed" must be a list of whole numbers, and "calls" and "points" one')
     start = tuple(seed), fields["calls"]
@@ -222,7 +225,7 @@ def read_mark(fields: dict[str, Any], header: dict[str, Any]) -> Start:
             raise ValueError('"running" must be a list of points that were asked for')
         return Turn(*start, points, tuple(_order(row, header) for row in rows))
     if "verify" not in fields:
-        return Start(*start)
+        return Start(*start, coarse=coarse)
     if not (isinstance(rows := fields.get("u"), list) and rows and isinstance(rows[0], list)):
         raise ValueError('"u" must be a list of points')
     u = np.array([_numbers("u", row, len(rows[0])) for row in rows])

@@ -77,6 +77,8 @@ class Start:
 
     seed: tuple[int, ...]
     calls: int
+    coarse: int = field(default=0, kw_only=True)
+    """The calls that a coarse model had made by then."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,17 @@
 """Calls that are made beside those of a run, into a ledger of their own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from otak.evaluation.dispatch import Dispatcher
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Call, Order
 from otak.problem.problem import Problem
+
+
+class LimitReached(BaseException):
+    """The run is to end, so some calls were not made. No `Exception`: it is not a failed fit."""
 
 
 class SideCalls:
@@ -18,6 +22,8 @@ class SideCalls:
         self.evaluator.policy, self.ledger = "skip", self.evaluator.ledger
         self._dispatcher = Dispatcher(self.evaluator)
         self._block, self._limit = 1, math.inf
+        self.is_ending: Callable[[], bool] = lambda: False
+        """Whether the time of the run is up, or its stop callback has spoken."""
 
     def prepare(self, main: Evaluator, executor: Any, settings: Any) -> None:
         """Call as the run does: with its executor and its limits."""
@@ -27,15 +33,26 @@ class SideCalls:
 
     def pay(self, orders: Sequence[Order], with_gradient: bool = False) -> list[Call]:
         """The answer to each of the `orders`; only those that are not known cost a call."""
-        ledger, dispatcher = self.ledger, self._dispatcher
         self.evaluator.uses_gradient = with_gradient
-        if any(ledger.find(order) is None for order in orders):
-            with self.evaluator.session(), dispatcher.working(self._limit):
-                ledger.take()
-                while missing := [order for order in orders if ledger.find(order) is None]:
-                    waiting = [order for order in missing if order.key not in ledger.running]
-                    if started := waiting[: max(dispatcher.free(self._block), 0)]:
-                        dispatcher.start(started, self._block)
-                    dispatcher.collect(wait=not started)
-                dispatcher.unanswered()
-        return [call for order in orders if (call := ledger.find(order))]
+        if self._missing(orders):
+            self._make(orders)
+        if self._missing(orders):
+            raise LimitReached
+        return [call for order in orders if (call := self.ledger.find(order))]
+
+    def _missing(self, orders: Sequence[Order]) -> list[Order]:
+        return [order for order in orders if self.ledger.find(order) is None]
+
+    def _make(self, orders: Sequence[Order]) -> None:
+        ledger, dispatcher = self.ledger, self._dispatcher
+        with self.evaluator.session(), dispatcher.working(self._limit):
+            ledger.take()
+            while (missing := self._missing(orders)) and not self.is_ending():
+                waiting = [order for order in missing if order.key not in ledger.running]
+                if started := waiting[: max(dispatcher.free(self._block), 0)]:
+                    dispatcher.start(started, self._block)
+                dispatcher.collect(wait=not started)
+            dispatcher.stop_queued()
+            while ledger.running:
+                dispatcher.collect(wait=True)
+            dispatcher.unanswered()

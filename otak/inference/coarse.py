@@ -26,7 +26,7 @@ _SHARED_SETTINGS = ("Probability", "TargetProbability", "MinimumProbability", "S
 
 
 class Coarse:
-    """The `study` of the coarse model only holds the calls that this run has asked for.
+    """The `study` of the coarse model has the calls that this run started from, or asked for.
 
     `pay` answers orders, from a journal if it can, so that a resumed run retraces its steps. They
     are cheap, and are made at once.
@@ -51,6 +51,10 @@ class Coarse:
         study.seed, study.rng = [*fine.seed, 6], np.random.default_rng([*fine.seed, 6])
         study.calls_left = lambda: max(_MOST_CALLS - len(study.ledger.calls), 0)
         study.sizes, self.is_useful = fine.sizes, True
+
+    def start_from(self, calls: Sequence[Call]) -> None:
+        """Earlier failures are left out, as some were of extreme calls, which mark no region."""
+        self._take([call for call in calls if call.y is not None][-_MOST_CALLS:])
 
     def call(self, request: Request) -> int:
         """Returns how many of its points were new."""

@@ -57,6 +57,8 @@ class Study:
         """The event that `estimate` is of, if that is not `problem`: a quantile's has moved."""
         self.coarse: Coarse | None = None
         """Replaced whenever the method starts."""
+        self.coarse_at_start = 0
+        """The coarse calls that had been made when it started. It asks for later ones itself."""
         self.has_warned_of_noise = False
         self.seeks_noise = False
         """Whether the method tells noise from shape by calls, which leaves nothing to guess."""
