@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 class Storable:
     """It is stored under the name of its class, with all its attributes but the cached ones.
 
-    The class may move freely. To rename it or an attribute, add a line to `results/migration.py`.
+    The class may move freely. To rename it or an attribute, add a line to `_migration.py`.
     """
 
     kinds: ClassVar[dict[str, type["Storable"]]] = {}

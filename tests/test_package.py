@@ -47,3 +47,10 @@ def test_the_changelog_opens_with_this_version():
     if not path.exists():
         pytest.skip("these tests were copied without the manual")
     assert re.findall(r"^## (.*)", path.read_text("utf-8"), re.MULTILINE)[0] == otak.__version__
+
+
+def test_every_loaded_module_has_a_file():
+    code = "import sys, otak; otak.AKMCS; print(*(n for n, m in sys.modules.items() if n[:5] == "
+    code += "'otak.' and not hasattr(m, '__file__')))"
+    found = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert not found.stdout.split()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
-from otak import _checks
+from otak import _checks, _migration
 from otak.engine.aids import AidSettings
 from otak.engine.calls import CallSettings
 from otak.engine.loop import Loop
@@ -26,16 +26,12 @@ from otak.inference.settings import DOZEN, Settings
 from otak.inference.study import Study
 from otak.problem.events import read_event
 from otak.problem.problem import Problem
-from otak.results import storage, unversioned
+from otak.results import storage
 from otak.results.html import html_table, problem_rows
 from otak.results.record import Record
 from otak.results.result import ReliabilityResult
 
 _MOST_INPUTS = 500  # the surrogates are made for 100; beyond this, one step takes minutes
-
-
-class FailedRowError(FailedCallError, ValueError):
-    """A given output is NaN or masked: a failed call, which scripts also catch as a bad value."""
 
 
 class Algorithm(CallSettings, AidSettings, SimulationMethods):
@@ -89,7 +85,7 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
         return storage.stored(**own, last_asked=self._asked, **self._loop.state())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fields = storage.opened(state if "version" in state else unversioned.algorithm_state(state))
+        fields = storage.opened(state if "version" in state else _migration.algorithm_state(state))
         self._assemble(fields["problem"], fields["settings"])
         self._loop.restore(fields)
         self._asked, self._told = fields["last_asked"], bool(fields["calls"])
@@ -271,9 +267,9 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
         try:
             with self._loop.evaluator.session() if given else nullcontext():
                 self._take_calls([replace(call, paid=False) for call in given])
-        except FailedCallError as error:
+        except FailedCallError:  # the calls are kept all the same
             self._set("InitialDesign", points)
-            raise FailedRowError(*error.args) from None
+            raise
         self._set("InitialDesign", points)
 
     def getInitialDesign(self) -> ot.Sample:

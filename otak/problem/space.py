@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import openturns as ot
 
+from otak._migration import _Continuous, _Discrete  # noqa: F401 (old pickles name them)
 from otak._types import Array
 from otak.problem.blocks import Block, Coupled, Gaussian
 from otak.problem.laws import Piece, pieces
@@ -83,6 +84,8 @@ class StandardSpace:
         With discrete inputs the model is a staircase in `u`, but smooth over these points.
         """
         return self._each(lambda block, own: block.canonical(own), u) if self.has_atoms else u
+
+    snap = canonical  # its name in the pickles of the first release
 
     @property
     def is_rough(self) -> bool:

@@ -7,9 +7,8 @@ from typing import Any
 import openturns as ot
 from scipy.special import ndtri
 
-from otak import _checks
+from otak import _checks, _migration
 from otak.evaluation.tables import named_sample
-from otak.results import unversioned
 from otak.results.analysis import Analysis
 from otak.results.base import opened_record, stored_record
 from otak.results.functions import named_point
@@ -44,7 +43,7 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
 
     def __init__(self, record: Record | dict[str, Any]) -> None:
         if not isinstance(record, Record):  # from a pickle
-            state = record if isinstance(record, dict) else unversioned.result_state(vars(record))
+            state = record if isinstance(record, dict) else _migration.result_state(vars(record))
             record = opened_record(state)
         estimate = record.estimate
         size = 0 if estimate.failures is None else estimate.failures.size

@@ -2,7 +2,7 @@
 
 It holds numbers, texts, arrays, containers, and OpenTURNS's or the user's own objects. Each inner
 object is a dictionary of its kind and its fields, so its class is free to move. To change what a
-field means, raise `VERSION` and convert the earlier states in `migration.py`.
+field means, raise `VERSION` and convert the earlier states in `otak/_migration.py`.
 """
 
 import importlib
@@ -11,7 +11,7 @@ import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
-from otak import surrogates
+from otak import _migration, surrogates
 from otak._storable import Storable
 from otak.core import margin, shaped  # noqa: F401 (their classes are stored)
 from otak.evaluation.crash_region import CrashRegion
@@ -21,7 +21,6 @@ from otak.problem.envelope import Envelope
 from otak.problem.features import _Physical
 from otak.problem.problem import Component, Gate, Limit, Problem
 from otak.problem.space import StandardSpace
-from otak.results import migration
 from otak.results.record import Record
 from otak.sampling.population import Population
 from otak.surrogates.gp.forms import quadratic_trend
@@ -122,9 +121,10 @@ def opened(state: Mapping[str, Any]) -> dict[str, Any]:
             return value
         if id(value) not in seen:
             fields = {name: live(item) for name, item in value.items()}
-            seen[id(value)] = (
-                migration.from_1(fields, _object) if state["version"] == 1 else _object(fields)
-            )
+            if state["version"] == 1:
+                seen[id(value)] = _migration.from_1(fields, _object, _class_of)
+            else:
+                seen[id(value)] = _object(fields)
         return seen[id(value)]
 
     return live(dict(state))
@@ -146,7 +146,11 @@ def _object(fields: dict[str, Any]) -> Any:
         cls, names = _BUILT[kind]
         named = {name: fields.pop(name) for name in ("replicate", "wiring") if name in fields}
         return cls(*(fields[name] for name in names.split() if name in fields), **named)
+    return _class_of(kind).restored(fields)
+
+
+def _class_of(kind: str) -> type[Storable]:
     if kind not in Storable.kinds:  # a class is known once its module has been imported
         for module in pkgutil.walk_packages(surrogates.__path__, "otak.surrogates."):
             importlib.import_module(module.name)
-    return Storable.kinds[kind].restored(fields)
+    return Storable.kinds[kind]

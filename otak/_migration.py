@@ -1,32 +1,20 @@
-"""Pickles from before the plain state, which hold inner objects: read as state version 1.
+"""What earlier releases pickled, read as today's state.
 
-Pickle finds each old class by its name. Only the attributes that it sets on the instance are read
-here, so any class will do under that name: one that is gone needs a line in `_GONE`.
+The first release pickled its inner objects. ``pickle.load`` imports each class from where it was
+then, so a module of two lines stays at each such place, and gets an empty class from here. Only
+the attributes that pickle sets on it are read, into state version 1. `from_1` does the rest.
 """
 
-import importlib
 import inspect
-import sys
-from types import ModuleType
+from collections.abc import Callable
 from typing import Any
 
-from otak.problem.space import StandardSpace
-
-_GONE = {
-    "otak.algorithms.observations": "Observations",
-    "otak.algorithms.study": "Study",
-    "otak.learning.hazard": "Hazard",
-    "otak.problem.space": "_Continuous _Discrete",
-    "otak.results.estimate": "Estimate Record Stop",
-    "otak.surrogates.bridge": "OpenTURNSKernel OpenTURNSTrend",
-    "otak.surrogates.constraints": "MappedProcess _no_trend",
-    "otak.surrogates.forms": "Form WarpedProcess quadratic_trend",
-    "otak.surrogates.gaussian_process": "GaussianProcess",
-    "otak.surrogates.jumps": "Divide SteppedProcess",
-    "otak.surrogates.kernels": "RadialKernel constant_trend",
-    "otak.surrogates.svr": "AveragedSVR ProductKernel SVR",
-    "otak.surrogates.warps": "Warp",
-}
+_GONE = (
+    *("Observations", "Study", "Hazard", "Estimate", "Record", "Stop", "Form", "Warp", "Divide"),
+    *("OpenTURNSKernel", "OpenTURNSTrend", "RadialKernel", "ProductKernel", "SVR", "AveragedSVR"),
+    *("GaussianProcess", "MappedProcess", "WarpedProcess", "SteppedProcess"),
+    *("_no_trend", "constant_trend", "quadratic_trend", "_Continuous", "_Discrete"),
+)
 _PUBLIC = ("Kriging", "UFunction", "EFFunction", "HFunction")
 # What no result reads, and caches, which are computed again.
 _UNUSED = ("_marginals", "form", "_readers", "_panels", "_correlations", "_scaled")
@@ -55,22 +43,33 @@ _SETTINGS = {
     )
 }
 
+# In state version 1: the kinds and fields that have been renamed, and the arguments of those that
+# are built again.
+_KINDS = {"Hazard": "CrashRegion", "Divide": "Separator", "MappedProcess": "FeatureProcess"}
+_FIELDS = {"snap": "features", "doubts": "scales"}
+_OF_PROCESSES = _FIELDS | {name: f"_{name}" for name in ("whiten", "mix", "basis")}
+_BUILT = {
+    "SteppedProcess": "sided divide",
+    "RationalProcess": "numerator slope features design",
+    "Piecewise": "smooth regions sign design labels",
+    "AveragedSVR": "models snap",
+}
 
-def _stand_in_for_gone_classes() -> None:
-    def covers(self: Any) -> None: ...
 
-    def with_side(self: Any) -> None: ...
+class _Gone:
+    """A pickle finds a bound method on its object, by name."""
 
-    for path, names in _GONE.items():
-        try:
-            module = importlib.import_module(path)
-        except ModuleNotFoundError:
-            module = sys.modules[path] = ModuleType(path)
-        for name in names.split():
-            # A pickle finds a bound method on its object, by name.
-            own = {"__module__": path, "standard": None, "covers": covers, "with_side": with_side}
-            setattr(module, name, type(name, (), own))
-    StandardSpace.snap = StandardSpace.canonical  # type: ignore[attr-defined]
+    standard = None
+
+    def covers(self) -> None: ...
+
+    def with_side(self) -> None: ...
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _GONE:
+        raise AttributeError(name)
+    return type(name, (_Gone,), {"__module__": __name__})
 
 
 def _plain(old: Any) -> Any:
@@ -122,4 +121,34 @@ def algorithm_state(old: dict[str, Any]) -> dict[str, Any]:
     return {"version": 1} | _plain(fields)
 
 
-_stand_in_for_gone_classes()
+def from_1(
+    old: dict[str, Any], build: Callable[[dict[str, Any]], Any], class_of: Callable[[str], Any]
+) -> Any:
+    """The object of these fields, whose own fields are objects already; `build` reads today's.
+
+    In version 1, a calibration was part of its surrogate.
+    """
+    if (kind := old.get("@")) is None:
+        return old
+    if kind == "method":
+        name = old["name"]  # a crash region used to be held by its method
+        return (
+            old["of"]
+            if name == "covers"
+            else build(old | {"name": name.replace("snap", "canonical")})
+        )
+    if kind == "Hazard":
+        old["canonical"] = None
+    if kind == "WorstCase":
+        gap = getattr(old["gap"], "inner", old["gap"])
+        own = (old[name] for name in ("constant", "values", "errors", "broken"))
+        return class_of(kind)(gap, *own).with_parts([old["gap"]])
+    widening, crashes = old.pop("widening", 1.0), old.pop("blind", None)
+    if kind in _BUILT:
+        found = class_of(kind)(*(old[name] for name in _BUILT[kind].split()))
+    else:
+        names = _OF_PROCESSES if "whiten" in old else _FIELDS
+        found = build({names.get(n, n): v for n, v in old.items()} | {"@": _KINDS.get(kind, kind)})
+    if widening == 1 and crashes is None:
+        return found
+    return class_of("Calibrated")(found, widening, crashes)
