@@ -21,7 +21,7 @@ if typing.TYPE_CHECKING:
     from otak.evaluation.evaluator import FailedCallError
     from otak.evaluation.external.model import ExternalModel
     from otak.evaluation.journal import readJournal
-    from otak.evaluation.journal_format import JournalError
+    from otak.evaluation.journal_rows import JournalError
     from otak.learning.functions import EFFunction, HFunction, UFunction
     from otak.problem.composed import ComposedModel
     from otak.problem.worst_case import WorstCaseEvent
@@ -75,7 +75,7 @@ _HOMES = {
     "ExternalModel": "evaluation.external.model",
     "FailedCallError": "evaluation.evaluator",
     "HFunction": "learning.functions",
-    "JournalError": "evaluation.journal_format",
+    "JournalError": "evaluation.journal_rows",
     "Kriging": "surrogates.kriging",
     "NestedKriging": "algorithms.nested",
     "ReliabilityResult": "results.result",

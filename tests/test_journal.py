@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import shutil
 import subprocess
@@ -115,7 +116,7 @@ def test_what_an_editor_does_is_read(path):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        (b'"version": 1', b'"version": 2', "version 2, newer"),
+        (b'"version": 1', b'"version": 3', "version 3, newer"),
         (b'["X0", "X1"]', b'["X0", "X1", "X2"]', "line 2"),
         (b'["u1", "u2"]', b'["u2", "u1"]', "names"),
         (b'["y0"]', b'["stress"]', "components"),
@@ -313,3 +314,12 @@ def test_kills_and_ctrl_cs_lose_and_repeat_nothing(kind):
     tally = chaos.campaign(kind, 6, SEED)
     assert tally["events"] == 6 and tally["calls"] > 6, tally
     assert not any(tally[fault] for fault in chaos.FAULTS), tally
+
+
+def test_every_key_of_a_line_has_a_meaning(path):
+    solve(otak.AdaptiveReliability, PLANE, Journal=path)
+    lines = [json.loads(line) for line in path.read_text().splitlines()]
+    assert {tuple(line) for line in lines if "note" in line or "optional" in line} == {
+        ("note",),
+        ("model", "optional"),
+    }

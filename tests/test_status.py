@@ -163,3 +163,26 @@ def test_a_redirected_run_logs_a_line_now_and_then(monkeypatch, capfd):
     assert (
         f"{result.getCallsNumber()} calls; p = {result.getProbabilityEstimate():.3e}" in lines[-1]
     )
+
+
+def test_status_of_a_long_journal_agrees_with_its_calls(path, status, capsys):
+    """Its lines are read by blocks, among which some are blank or have text outside Unicode."""
+    x = np.arange(6000.0).reshape(-1, 2)
+    algorithm = configure(otak.AKMCS(make_event("u1")), Journal=path, FailedCallPolicy="skip")
+    algorithm.tell(x, np.where(x[:, 0] % 1000 == 0, np.nan, x[:, 0]))
+    algorithm.tell(x[:1], [0.0])
+    lines = path.read_text().splitlines()
+    lines.insert(2000, json.dumps({"model": 0, "x": [0.5, 0.5], "error": "caf\udce9"}) + "\n")
+    path.write_text("\n".join([*lines, '{"model": 0, "x']))
+    assert status()["calls"] == {"made": 3002, "failed": 6, "retried": 0, "running": 0}
+    assert len(otak.readJournal(path)[0]) == 2995
+    lines[2900] = lines[2900].replace("]", "")
+    path.write_text("\n".join(lines))
+    assert main(["status", str(path)]) == 1 and "line 2902" in capsys.readouterr().err
+
+
+def test_status_loads_neither_openturns_nor_numpy():
+    code = "import sys, otak.cli; otak.cli.main(sys.argv[1:]); print(*sys.modules)"
+    command = [sys.executable, "-c", code, "status", str(DATA / "version-1.jsonl")]
+    words = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert "made," in words and not {"openturns", "numpy"} & set(words)

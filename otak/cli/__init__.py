@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 
 import otak
+from otak.cli import status
 
 __all__ = ["main"]
 
@@ -42,8 +43,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if words and words[0] != "status" and not words[0].startswith("-"):
         parser.error(f"{words[0]!r} is not a command. For a journal, use: otak status {words[0]}")
     options = parser.parse_args(words)
-
-    from otak.cli import status  # it loads OpenTURNS, which --help does not need
 
     try:
         found = status.read(options.journal)

@@ -4,14 +4,13 @@ import os
 import socket
 import sys
 import time
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterable
 from datetime import datetime
 from typing import Any
 
 from otak._wording import duration_text, estimate_text, forecast_text
-from otak.evaluation.deaths import unfinished
-from otak.evaluation.journal import read_unlocked
-from otak.evaluation.ledger import Call, Entry, Key, Note, Order
+from otak.evaluation.journal_rows import BriefRow, NoteRow, Point, Rows
 
 _MOST_POINTS = 4  # listed in the text; the JSON has them all
 _LONGEST_ERROR = 300  # characters, in the text
@@ -23,36 +22,82 @@ _STATES = {
     "stopped": "stopped, and NOT converged",
     "unknown": "unknown: no run has noted its state since the last call",
 }
+_Key = tuple[int | None, tuple[float, ...] | None, int]
+
+
+class _Tally:
+    """What the `rows` of a journal come to. Of a call that gave a value, it only keeps a hash."""
+
+    def __init__(self, rows: Iterable[BriefRow]) -> None:
+        self.made = self.retried = 0
+        self.note: NoteRow | None = None
+        self.running: dict[_Key, Point] = {}
+        """The calls that the last note lists, and that have not ended."""
+        self.has_later_call = False
+        self._asked: dict[_Key, BriefRow] = {}
+        self._failures: dict[_Key, BriefRow] = {}
+        self._values = array("q")
+        for row in rows:
+            if row.x is not None:
+                self._count(row)
+            elif row.note is not None:
+                self.note, self.has_later_call = row.note, False
+                self.running = {(p.model, p.x, p.replicate): p for p in row.note.running}
+            elif row.asked is not None:
+                self._asked[row.model, row.asked, row.replicate] = row
+
+    def _count(self, call: BriefRow) -> None:
+        key: _Key = call.model, call.x, call.replicate
+        self.made += not (call.given or call.late)
+        self.retried += call.attempt > 0
+        self.has_later_call = True
+        if self.running:
+            self.running.pop(key, None)
+        for own in (key, (call.model, call.asked, call.replicate)) if call.asked else (key,):
+            if call.error is None:
+                self._values.append(hash(own))
+            elif not call.lost:
+                self._failures[own] = call
+
+    def _without_value(self, rows: dict[_Key, BriefRow]) -> dict[_Key, BriefRow]:
+        answered = {*map(hash, rows)}.intersection(self._values) if rows else set()
+        return {key: row for key, row in rows.items() if hash(key) not in answered}
+
+    def failed(self) -> list[BriefRow]:
+        """A value replaces a failure."""
+        calls = self._without_value(self._failures).values()
+        return list({id(call): call for call in calls}.values())
+
+    def unanswered(self) -> list[Point]:
+        still_out = self._without_value(self._asked)
+        return [row for key, row in still_out.items() if key not in self._failures]
 
 
 def read(path: str) -> dict[str, Any]:
     """What ``otak status --json`` prints; `doc/costly-models.md` describes the keys."""
-    header, entries = read_unlocked(path, quiet=True)
-    calls = [entry for entry in entries if isinstance(entry, Call)]
-    note, running = runs[-1] if (runs := unfinished(entries)) else (None, [])
-    state, answers = _state(note, entries), _answers(calls)
+    with open(path := os.path.abspath(os.path.expanduser(path)), "rb") as file:
+        tally = _Tally(rows := Rows(file, path, BriefRow))
+    note, state, failed = tally.note, _state(tally), tally.failed()
     figures = dict(note.figures) if note and state != "unknown" else {}
     forecast = {n: figures.pop(n) for n in list(figures) if n.startswith(("calls", "seconds"))}
     estimate = {"calls": forecast.pop("calls", None)} | figures if figures else None
-    if state in ("waiting", "unknown"):
-        running = [e for e in entries if type(e) is Order and e.key not in answers]
+    running = tally.unanswered() if state in ("waiting", "unknown") else tally.running.values()
 
-    def point(order: Order) -> dict[str, Any]:
-        return {"model": order.model, "x": order.x.tolist()}
+    def point(row: Point) -> dict[str, Any]:
+        return {"model": row.model, "x": list(row.x or row.asked or ())}
 
-    failed = [call for call in {id(c): c for c in answers.values()}.values() if call.failed]
     return {
-        "journal": os.path.abspath(os.path.expanduser(path)),
-        "inputs": header["inputs"],
+        "journal": path,
+        "inputs": rows.whole_header()["inputs"],
         "state": state,
         "message": note.message if note and state != "unknown" else "",
         "host": note and note.host,
         "process": note and note.process,
         "time": note and note.time,
         "calls": {
-            "made": sum(call.paid for call in calls),
+            "made": tally.made,
             "failed": len(failed),
-            "retried": sum(bool(call.attempt) for call in calls),
+            "retried": tally.retried,
             "running": 0 if state == "died" else len(running),
         },
         "estimate": estimate,
@@ -62,27 +107,15 @@ def read(path: str) -> dict[str, Any]:
     }
 
 
-def _answers(calls: Sequence[Call]) -> dict[Key, Call]:
-    """The last word on each point: a value replaces a failure."""
-    answers: dict[Key, Call] = {}
-    for call in calls:
-        for key in [] if call.lost else call.keys:
-            if key not in answers or answers[key].y is None:
-                answers[key] = call
-    return answers
-
-
-def _state(note: Note | None, entries: Sequence[Entry]) -> str:
-    if note is None:
+def _state(tally: _Tally) -> str:
+    if (note := tally.note) is None:
         return "unknown"
     if note.state in ("running", "trial"):
         return "died" if _is_gone(note) else "running"
-    later = entries[entries.index(note) :]
-    is_stale = note.state == "converged" and any(isinstance(entry, Call) for entry in later)
-    return "unknown" if is_stale else note.state
+    return "unknown" if note.state == "converged" and tally.has_later_call else note.state
 
 
-def _is_gone(note: Note) -> bool:
+def _is_gone(note: NoteRow) -> bool:
     """Only a process of this machine can be looked for; on Windows, the signal would end it."""
     if sys.platform == "win32" or note.host != socket.gethostname() or note.process <= 0:
         return False

@@ -8,7 +8,7 @@ import openturns as ot
 from otak._types import Array
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.fingerprint import changed
-from otak.evaluation.journal_format import JournalError
+from otak.evaluation.journal_rows import JournalError
 from otak.evaluation.ledger import Call, Order
 from otak.evaluation.rounding import SIX_DIGITS
 from otak.evaluation.side_calls import SideCalls

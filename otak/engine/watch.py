@@ -81,5 +81,4 @@ class Watch:
     ) -> None:
         if self._evaluator.journal is not None:
             who = self._run, socket.gethostname(), os.getpid(), round(time.time(), 3)
-            dimension = len(self._study.problem.solver_inputs)
-            self._evaluator.note([Note(*who, state, message, figures, tuple(running), dimension)])
+            self._evaluator.note([Note(*who, state, message, figures, tuple(running))])

@@ -6,13 +6,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import msgspec
 import openturns as ot
 
 from otak.evaluation.calling import is_misshapen
 from otak.evaluation.deaths import Deaths
 from otak.evaluation.header import is_symbolic
 from otak.evaluation.journal import Journal
-from otak.evaluation.journal_format import JournalError, mark_fields, read_mark
+from otak.evaluation.journal_format import mark_fields, read_mark
+from otak.evaluation.journal_rows import JournalError, Row
 from otak.evaluation.ledger import (
     Call,
     Entry,
@@ -82,7 +84,7 @@ class Evaluator:
         self.ledger.asked = {order.key: order for order in state["asked"]}
         self.ledger.optional.update(order.key for order in state.get("optional", ()))
         for fields in state.get("plans", ()):
-            self.ledger.defer_mark(read_mark(fields, {}))
+            self.ledger.defer_mark(read_mark(msgspec.convert(fields, Row), {}))
         if not state.get("verifying"):
             self.ledger.last_plan = None
         self.inherited = state["inherited"]

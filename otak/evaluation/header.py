@@ -7,9 +7,9 @@ from typing import Any
 
 import openturns as ot
 
+from otak.evaluation.journal_rows import FORMAT, VERSION
 from otak.problem.problem import Problem
 
-FORMAT, VERSION = "otak-journal", 1
 SOLVER_PREFIX = "ExternalModel_"
 """Followed by its digest, this is the name of an external model's evaluation."""
 _FORMULAS = re.compile(r"formulas=\[(.*?)\](?= \w+=|,class=|[\])]|$)", re.DOTALL)

@@ -12,18 +12,19 @@ import openturns as ot
 
 from otak import _checks
 from otak.evaluation.header import describe, difference, is_deck_edited
-from otak.evaluation.journal_format import Contents, JournalError, decode, encode
+from otak.evaluation.journal_format import decode, encode
+from otak.evaluation.journal_rows import JournalError, Row, Rows
 from otak.evaluation.ledger import Call, Entry, Fingerprint, Note, OptionalMark, Start
 from otak.evaluation.locks import lock, sync, sync_folder
 from otak.evaluation.tables import named_sample
 from otak.problem.problem import Problem
 
 
-def _read(file: io.BufferedReader, path: str) -> Contents:
-    contents = decode(file, path)
-    if contents.torn:
-        ot.Log.Warn(f"otak: the last line of {path}, {contents.torn}, is torn and was dropped.")
-    return contents
+def _read(file: io.BufferedReader, path: str) -> tuple[Rows[Row], list[Entry]]:
+    entries = decode(rows := Rows(file, path, Row))
+    if rows.torn:
+        ot.Log.Warn(f"otak: the last line of {path}, {rows.torn}, is torn and was dropped.")
+    return rows, entries
 
 
 def _absolute(path: Any) -> str:
@@ -126,30 +127,29 @@ class Journal:
         if (state := self._state()) == self._seen:
             return
         file.seek(0)
-        contents = _read(open(file.fileno(), "rb", closefd=False), self.path)  # noqa: SIM115
-        if contents.header and self._accepts(contents):
-            self._size, self._lead = contents.size, b"" if contents.ends_line else b"\n"
-            self._encoding = contents.encoding
+        rows, entries = _read(open(file.fileno(), "rb", closefd=False), self.path)  # noqa: SIM115
+        if rows.header and self._accepts(rows.header, bool(entries)):
+            self._size, self._lead = rows.size, b"" if rows.ends_line else b"\n"
+            self._encoding = rows.encoding
         else:
             self._size, self._lead, self._encoding = 0, encode(self._header), "utf-8"
             sync_folder(self.path)
-        present = {_identity(entry): entry for entry in contents.entries}
+        present = {_identity(entry): entry for entry in entries}
         self._news += [entry for key, entry in present.items() if key not in self._saved]
         gone = [entry for key, entry in self._saved.items() if key not in present]
         self._unsaved[:0] = filter(_is_put_back, gone)
         self._saved, self._seen = present, state
 
-    def _accepts(self, contents: Contents) -> bool:
+    def _accepts(self, stored: dict[str, Any], has_entries: bool) -> bool:
         """False for a header that is all there is, and is to get this model's version."""
-        assert contents.header is not None
-        if gap := difference(contents.header, self._header):
+        if gap := difference(stored, self._header):
             raise JournalError(
                 f"The journal {self.path} belongs to another model: {gap}. Give another path."
             )
-        self.has_formulas = all("formulas" in model for model in contents.header["models"])
-        self.is_deck_edited = is_deck_edited(contents.header, self._header)
-        old, new = (header.get("modelVersion") for header in (contents.header, self._header))
-        if old != new and (contents.entries or new is None):
+        self.has_formulas = all("formulas" in model for model in stored["models"])
+        self.is_deck_edited = is_deck_edited(stored, self._header)
+        old, new = (header.get("modelVersion") for header in (stored, self._header))
+        if old != new and (has_entries or new is None):
             self.is_other_version = True
             raise JournalError(
                 f"The journal {self.path} belongs to another model: its model version is {old!r}, "
@@ -194,16 +194,6 @@ class Journal:
         self._seen = found.st_ino, self._size, found.st_mtime_ns
 
 
-def read_unlocked(path: Any, quiet: bool = False) -> tuple[dict[str, Any], list[Entry]]:
-    """The header and the entries; if `quiet`, a line that is still being written is no news."""
-    path = _absolute(path)
-    with open(path, "rb") as file:
-        contents = decode(file, path) if quiet else _read(file, path)
-    if contents.header is None:
-        raise JournalError(f"The journal {path} is empty: no run has written to it yet.")
-    return contents.header, contents.entries
-
-
 def readJournal(
     path: str | os.PathLike[str], model: int = 0, failed: bool = False
 ) -> tuple[ot.Sample, ot.Sample]:
@@ -222,7 +212,9 @@ def readJournal(
     inputs, outputs : :class:`openturns.Sample`
         The physical points and the model's raw outputs, with their names.
     """
-    header, entries = read_unlocked(path)
+    with open(path := _absolute(path), "rb") as file:
+        rows, entries = _read(file, path)
+    header = rows.whole_header()
     models = header["models"]
     if (model := _checks.integer("model", model, 0)) >= len(models):
         raise ValueError(f"model must be below {len(models)}, got {model}.")

@@ -104,15 +104,12 @@ class Plan(Start):
     """The surrogate's probability, its variance, and the variance that it foresees here."""
 
 
-STATES = ("running", "trial", "waiting", "converged", "stopped")
-"""Of a run. In a trial it makes one suspected call alone; it is waiting between ask and tell."""
-
-
 @dataclass(frozen=True, eq=False)
 class Note:
     """How a `run` stood at some `time`, with all the calls that were `running` or about to start.
 
-    `figures` are those of its estimate and its forecast, and `dimension` counts the inputs.
+    `figures` are those of its estimate and its forecast. In the `state` of a trial, the run
+    makes one suspected call alone; it is waiting between ask and tell.
     """
 
     run: str
@@ -123,7 +120,6 @@ class Note:
     message: str
     figures: Mapping[str, float]
     running: tuple[Order, ...]
-    dimension: int
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from otak.evaluation.header import FORMAT
+from otak.evaluation.journal_rows import FORMAT
 from otak.results.base import RunResult
 from otak.results.design import DesignResult
 from otak.results.report import design, factors, findings, page, pictures, study
