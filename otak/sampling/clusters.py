@@ -1,8 +1,10 @@
 """An importance density fitted to particles: a Gaussian on each cluster, and defences."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.cluster.vq import kmeans2
 
 from otak._geometry import farthest
 from otak._types import Array
@@ -22,16 +24,10 @@ _MEANS_STEPS, _BLOCK = 4, 8192  # rough clusters will do; points at once, for th
 
 
 def k_means(u: Array, count: int) -> Array:
-    """Labels from a few steps of k-means, started far apart so that small modes get their own.
-
-    It runs at every step, where scikit-learn's set-up alone would cost more.
-    """
-    centres = u[farthest(u, u[:0], count)]
-    for _ in range(_MEANS_STEPS):
-        labels = np.argmin(np.sum(centres**2, axis=1) - 2 * u @ centres.T, axis=1)
-        members = labels == np.unique(labels)[:, None]
-        centres = members @ u / members.sum(axis=1, keepdims=True)
-    return np.argmax(members, axis=0)
+    """Labels from a few steps of k-means, started far apart so that small modes get their own."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")  # as points may repeat
+        return kmeans2(u, u[farthest(u, u[:0], count)], _MEANS_STEPS, minit="matrix")[1]
 
 
 def clusters(u: Array, count: int, kinds: Array | None = None) -> list[Array]:
