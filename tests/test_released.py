@@ -8,6 +8,8 @@ import pickle
 import pkgutil
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -249,3 +251,22 @@ def test_a_state_from_the_future_is_refused():
     state = otak.AKMCS(otak.usecases.sine().event).__getstate__() | {"version": 99}
     with pytest.raises(ValueError, match="Upgrade otak"):
         otak.AKMCS.__new__(otak.AKMCS).__setstate__(state)
+
+
+STORING = """
+import pickle
+import openturns as ot
+import otak
+
+model = ot.PythonFunction(2, 1, lambda x: [2 - x[0]])
+output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(2)))
+algorithm = otak.AKMCS(ot.ThresholdEvent(output, ot.Less(), 0.0))
+algorithm.tell([[0.0, 0.0]], [2.0])
+for stored in (algorithm, algorithm.getResult()):
+    print(pickle.loads(pickle.dumps(stored)).getEvent().getFunction()([0.5, 0.0])[0])
+"""
+
+
+def test_a_model_that_a_script_defines_is_stored_with_its_code():
+    ended = subprocess.run([sys.executable, "-c", STORING], capture_output=True, text=True)
+    assert ended.stdout.split() == ["1.5", "1.5"], ended.stderr

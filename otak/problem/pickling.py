@@ -6,6 +6,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -14,6 +15,14 @@ import openturns as ot
 
 _DEEPEST = 300
 _turn = threading.RLock()
+
+
+if sys.version_info >= (3, 15):
+
+    @dill.register(CodeType)
+    def _save_code(pickler: Any, code: CodeType) -> None:
+        """dill's own reads an attribute that code objects have lost, and OpenTURNS uses dill."""
+        pickler.save_reduce(*cloudpickle.Pickler.dispatch_table[CodeType](code), obj=code)
 
 
 def pickled(value: Any) -> bytes:
