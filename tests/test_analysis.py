@@ -158,6 +158,13 @@ def test_a_whole_number_parameter_has_no_derivative():
     assert np.isnan(by_n) and by_p > 0
 
 
+def test_thresholds_may_lie_far_apart_and_in_any_order():
+    thresholds = np.array([13.0, 9.0, 14.5, 12.9, 11.0, 13.0])
+    table = np.array(plane().computeProbabilityAtThresholds(thresholds))
+    assert table[:, 0].tolist() == thresholds.tolist()
+    assert table[:, 1] == pytest.approx(norm.sf(thresholds - 10), rel=0.1)
+
+
 def test_nearby_thresholds_of_a_plane():
     threshold, probability, low, high = np.array(
         plane().computeProbabilityAtThresholds(level=0.9999)

@@ -54,10 +54,20 @@ def event_system(record: Record, component: int = 0, shift: float = 0.0) -> Syst
 
 def margin_band(record: Record, system: SystemPosterior, u: Array, reach: float) -> Array:
     """Three rows: the margin, then its least and its most within `reach` standard deviations."""
-    bands, rows = [band(surrogate, u[:, : system.inputs]) for surrogate in system.surrogates], []
-    means = system.noisy(u, [mean for mean, _ in bands])
+    return band_of(record, system, predictions(system, u), reach)
+
+
+def predictions(system: SystemPosterior, u: Array) -> Array:
+    """For each component, its mean with the noise and its `band`; no threshold bears on them."""
+    means, sds = zip(*(band(own, u[:, : system.inputs]) for own in system.surrogates), strict=True)
+    return np.stack([system.noisy(u, means), sds], axis=1)
+
+
+def band_of(record: Record, system: SystemPosterior, predicted: Array, reach: float) -> Array:
+    """The `margin_band` of points whose `predictions` are known."""
+    rows = []
     for limit, unit in zip(system.problem.limits, system.units, strict=True):
-        mean, sd = means[limit.component], bands[limit.component][1]
+        mean, sd = predicted[limit.component]
         warp = system.surrogates[limit.component].warp
         # Beyond the outputs seen a warp is a guess, and to go straight on is another.
         edge = limit.offset and nearest_seen(record, limit.component, limit.offset)

@@ -9,12 +9,15 @@ from typing import Any
 import matplotlib.style
 import openturns as ot
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 from openturns.viewer import View
 
 from otak.results.base import RunResult
 from otak.results.report.page import Embedded, Section
 
 _SIZE = 5.6, 4.2  # inches: the labels can still be read with two graphs across a printed page
+# Left, bottom, right and top. A layout that fits itself to the labels draws everything three times.
+_FRAME = 0.17, 0.12, 0.96, 0.92
 _MOST_VALIDATED = 6  # components
 _NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
@@ -69,7 +72,12 @@ def _svg(graph: ot.Graph) -> bytes:
     """Drawn without pyplot and without the user's style, so no window opens and no TeX is run."""
     with matplotlib.style.context(["default", {"svg.fonttype": "none"}]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
-        figure = Figure(figsize=_SIZE, layout="constrained")
-        View(graph, figure=figure, axes=[figure.add_subplot()])
+        figure = Figure(figsize=_SIZE)
+        View(graph, figure=figure, axes=[axes := figure.add_subplot()])
+        figure.subplots_adjust(*_FRAME)
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() == "log":  # to typeset powers of ten takes longer than to draw
+                axis.set_major_formatter(LogFormatter())
+                axis.set_minor_formatter(LogFormatter())
         figure.savefig(picture := io.BytesIO(), format="svg", metadata=_NO_METADATA)
     return _NOT_XML.sub(b" ", picture.getvalue())
