@@ -14,6 +14,11 @@ def seed():
     set_seed()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def cache(tmp_path_factory):
+    os.environ["OTAK_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+
+
 def pytest_collection_modifyitems(items):
     """The quick tests take every method through the loop, and two of them through the rest."""
     for item in items:

@@ -41,8 +41,11 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
 
     def _learn(self, study: Study) -> Steps:
         study.coarse = None
-        if self._by_responses and suits(study):
-            if stop := (yield from self._by_responses(study).steps()):
+        steps = study.bookmark and study.resumed(study.bookmark)
+        if not steps and self._by_responses and suits(study):
+            steps = self._by_responses(study).steps()
+        if steps:
+            if stop := (yield from steps):
                 return stop
             study.notes.pop("search", None)
         if calls := self._loop.coarse:

@@ -35,7 +35,6 @@ def with_lone_calls_questioned(study: Study, learn: Callable[[], Steps]) -> Step
     """Run a method, and call beside each lone call. It starts again once one is set aside."""
     if study.settings.as_published:
         return (yield from learn())
-    looked_at = 0
     while True:
         steps, known = learn(), len(study.suspects())
         while len(study.suspects()) == known:
@@ -47,11 +46,12 @@ def with_lone_calls_questioned(study: Study, learn: Callable[[], Steps]) -> Step
                     return end.value
                 break
             # A method that asks for calls has reported on those before, in case the budget ends.
-            if len(request.u) and is_due(len(study.ledger.calls), looked_at):
-                looked_at = len(study.ledger.calls)
+            if len(request.u) and is_due(len(study.ledger.calls), study.questioned_at):
+                study.questioned_at = len(study.ledger.calls)
                 yield from _questions(study, _GRACE)
             if len(study.suspects()) == known:
                 yield request
+        study.bookmark = None
 
 
 def _questions(study: Study, grace: int) -> Iterator[Request]:

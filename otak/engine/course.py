@@ -11,6 +11,7 @@ from otak._callbacks import interrupts_held
 from otak.checks.check import Claim
 from otak.checks.failed_calls import with_failed_calls
 from otak.checks.suspects import with_lone_calls_questioned
+from otak.engine.bookmarks import Bookmarks
 from otak.evaluation.evaluator import Evaluator
 from otak.evaluation.ledger import Order, Start, Turn
 from otak.inference.estimate import Stop
@@ -44,6 +45,8 @@ class Course:
         self._stalled_at = -1  # so many calls gave it nothing new to ask for
         self._marks: list[tuple[Start, int]] = []
         self._retracing = False
+        self._start = Start((), 0)
+        self._bookmarks: Bookmarks | None = None
 
     def restart(self) -> None:
         self._steps = self.verdict = None
@@ -69,17 +72,16 @@ class Course:
         here = tuple(study.seed), len(ledger.calls)
         if self._steps is None or (points is not None and not self.overlaps):
             if not self._retracing:
-                study.coarse_at_start = self.coarse_calls()
-            marks.append(Start(*here, coarse=study.coarse_at_start))
+                self._start = Start(*here, coarse=self.coarse_calls())
+            marks.append(self._start)
+            study.coarse_at_start = self._start.coarse
             study.rng, study.notes = np.random.default_rng(study.seed), {}
-            self._steps = with_failed_calls(
-                partial(with_lone_calls_questioned, study, partial(self._learn, study)),
-                partial(Claim.last, study),
-            )
-            self.overlaps, self.known_at_start = points is not None, len(ledger.calls)
+            study.bookmark, study.questioned_at = None, 0
+            self._begin(overlaps=points is not None)
         study.wanted = points or (study.settings["BlockSize"] if self.overlaps else None)
         if self.overlaps:
             marks.append(Turn(*here, study.batch_size, tuple(ledger.running.values())))
+        assert self._steps is not None
         try:
             if marks and not self._retracing:
                 ledger.last_plan = None
@@ -107,13 +109,36 @@ class Course:
             self._stalled_at = len(ledger.calls)
         else:
             self.idle += bool(len(request.u))
+        is_bookmarked = study.bookmark and study.bookmark.requests[0] is request
+        if self._bookmarks and is_bookmarked and self.queue and not self._retracing:
+            self._bookmarks.save(marks[-1] if self.overlaps else self._start)
+
+    def _begin(self, overlaps: bool) -> None:
+        study, journal = self._study, self._evaluator.journal
+        self._steps = with_failed_calls(
+            partial(with_lone_calls_questioned, study, partial(self._learn, study)),
+            partial(Claim.last, study),
+        )
+        self.overlaps, self.known_at_start = overlaps, len(self._ledger.calls)
+        self._bookmarks = None
+        if journal and study.asking:
+            self._bookmarks = Bookmarks(study, journal.path, self._start)
+
+    def _skip_to_bookmark(self, turns: list[tuple[Start, int]]) -> list[tuple[Start, int]]:
+        """Returns those of the `turns` that are left to retrace."""
+        self._begin(overlaps=bool(turns))
+        marks = [turn for turn, _ in turns] or [self._start]
+        place = self._bookmarks.open(marks) if self._bookmarks else None
+        if place is None:
+            self._steps = None
+        return turns[place:]
 
     def rewind(self) -> None:
         """Go back to where the journal's last method started, with its seed."""
         self._marks = self._ledger.rewind()
         if self._marks:
-            start, place = self._marks[0]
-            self._study.seed, self._study.coarse_at_start = list(start.seed), start.coarse
+            self._start, place = self._marks[0]
+            self._study.seed = list(self._start.seed)
             self._ledger.take_before(place)
 
     def retrace(self, seconds: float) -> None:
@@ -124,8 +149,8 @@ class Course:
         running, ledger.running = ledger.running, {}
         deadline, self._retracing = time.monotonic() + seconds, bool(marks)
         try:
-            if len(marks) > 1:
-                followed = self._turns(marks[1:], deadline)
+            if marks and (turns := self._skip_to_bookmark(marks[1:])):
+                followed = self._turns(turns, deadline)
             else:
                 followed = (self.overlaps and not marks) or self._blocks(deadline)
         finally:

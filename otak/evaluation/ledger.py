@@ -241,6 +241,10 @@ class Ledger:
             if place < end and call.key not in self.running:
                 self.add(self.backlog.pop(place))
 
+    def take_first(self, count: int) -> None:
+        for place in list(self.backlog)[:count]:
+            self.add(self.backlog.pop(place))
+
     def take(self, orders: Iterable[Order] | None = None) -> bool:
         """Bring the answers to `orders` out of the backlog, or all of it; say if any came."""
         places = set(self.backlog) if orders is None else set()

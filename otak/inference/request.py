@@ -65,6 +65,15 @@ Steps = Generator[Request, None, Stop]
 MaySteps = Generator[Request, None, Stop | None]
 """Steps that may end the run, or return None to let it go on."""
 
+
+@dataclass(frozen=True)
+class Bookmark:
+    """All that is left of a method: to make these `requests`, and `then` to go on."""
+
+    requests: list[Request]
+    then: Callable[[], MaySteps]
+
+
 NOTHING_TO_LEARN = Stop(
     False,
     "The surrogate is still uncertain, but only at points where the model has been called. Try "

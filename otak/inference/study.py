@@ -17,7 +17,7 @@ from otak.evaluation.ledger import Key, Ledger, Order, Plan
 from otak.inference.estimate import Estimate
 from otak.inference.observations import Observations
 from otak.inference.plain_calls import PlainCalls
-from otak.inference.request import Request
+from otak.inference.request import Bookmark, MaySteps, Request
 from otak.inference.settings import Settings
 from otak.problem.problem import Problem
 from otak.problem.sweep import END
@@ -59,6 +59,10 @@ class Study:
         """Replaced whenever the method starts."""
         self.coarse_at_start = 0
         """The coarse calls that had been made when it started. It asks for later ones itself."""
+        self.bookmark: Bookmark | None = None
+        """Where the method stands, if another process could go on from there."""
+        self.questioned_at = 0
+        """The calls when they were last searched for a lone one."""
         self.has_warned_of_noise = False
         self.seeks_noise = False
         """Whether the method tells noise from shape by calls, which leaves nothing to guess."""
@@ -122,6 +126,26 @@ class Study:
             return done
         yield Request()
         return work()
+
+    def hand_over(
+        self, request: Request, then: Callable[[], MaySteps] | None
+    ) -> Generator[Request, None, None]:
+        """Make `request`. If `then` is all that the method does next, it may be bookmarked."""
+        # Whoever asks for one job at a time gets one.
+        parts = list(request.blocks(1)) if self.asking and self.is_serial else [request]
+        yield from self._in_turn(parts, then)
+
+    def resumed(self, bookmark: Bookmark) -> MaySteps:
+        yield from self._in_turn(bookmark.requests, bookmark.then)
+        return (yield from bookmark.then())
+
+    def _in_turn(
+        self, requests: list[Request], then: Callable[[], MaySteps] | None
+    ) -> Generator[Request, None, None]:
+        for done, request in enumerate(requests):
+            self.bookmark = Bookmark(requests[done:], then) if then else None
+            yield request
+        self.bookmark = None
 
     def orders(self, request: Request) -> list[Order]:
         """The physical calls that `request` stands for, each once."""

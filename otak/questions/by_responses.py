@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -93,6 +94,9 @@ class ByResponses:
             yield Request(wait=True, until_news=True)
         if len(self._calls()) < max(min(size, scores.rank + 1), 3):
             return None
+        made = len(study.ledger.calls)
+        self._last_call = made + _PATIENCE
+        self._pair_due: float = made + (_PAIR_DUE - 1) * (scores.rank + SPARE_CALLS)
         return (yield from self._learn(Probability(self._limit_state, scores, study.rng)))
 
     def _calls(self) -> Calls:
@@ -122,11 +126,7 @@ class ByResponses:
 
     def _learn(self, question: Probability) -> MaySteps:
         study, thorough = self.study, False
-        last_call = len(study.ledger.calls) + _PATIENCE
-        pair_due: float = len(study.ledger.calls) + (_PAIR_DUE - 1) * (
-            self.scores.rank + SPARE_CALLS
-        )
-        while len(study.ledger.calls) < last_call:
+        while len(study.ledger.calls) < self._last_call:
             calls = self._calls()
             step = self.step(question, calls, thorough)
             if step is None:
@@ -136,12 +136,12 @@ class ByResponses:
             checks = Checks(step, calls, question.learner.labels, self.scores, least, study.rng)
             self._report_provisional(step, checks)
             is_met, was_thorough, thorough = self._is_met(step), thorough, False
-            if not is_met and len(calls) >= pair_due and len(step.paths.u):
-                pair_due = math.inf
+            if not is_met and len(calls) >= self._pair_due and len(step.paths.u):
+                self._pair_due = math.inf
                 if (yield from self._is_noisy(step)):
                     return None
             elif request := self._next_calls(step, checks, calls):
-                yield from request.blocks(1) if study.asking and study.is_serial else [request]
+                yield from study.hand_over(request, partial(self._learn, question))
             elif not is_met:
                 return None
             elif was_thorough:

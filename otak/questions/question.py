@@ -46,6 +46,9 @@ class Question(ABC):
     suit an answer that rests on one probability.
     """
 
+    is_last = False
+    """Whether its method does nothing but `converge` on it from here on."""
+
     def __init__(self, view: View, learner: SystemLearner, checks: Checks) -> None:
         self.study, self.view, self.learner, self.checks = view.study, view, learner, checks
         self.estimator = Estimator()
@@ -102,8 +105,7 @@ class Question(ABC):
             return (yield from self.checks.look_further(self.view, surrogates, self.report))
         self.report_provisional(answer)
         request = tests + answer.next_points(self.calls_wanted(answer, tests))
-        # Whoever asks for one job at a time gets one.
-        yield from request.blocks(1) if self.study.asking and self.study.is_serial else [request]
+        yield from self.study.hand_over(request, partial(converge, self) if self.is_last else None)
         return None
 
     def room(self, answer: Answer, tests: Request) -> int:

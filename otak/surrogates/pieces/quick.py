@@ -5,7 +5,7 @@ at a jump, it only counts inside a region that holds its own calls. Costs are mi
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -86,9 +86,15 @@ class Design:
         """The call nearest to the origin: its piece is the one that any jump interrupts."""
         self._pieces: dict[bytes, Piece] = {}
         self._fits: dict[bytes, _Fit] = {}
-        # A search tries hundreds of pieces, each with a matrix as large as the design's.
-        self.crosses = lru_cache(max(_KEPT_NUMBERS // len(u) ** 2, 2))(_crosses)
         self._before = before._fits if before and before.g.max() == g.max() else {}
+
+    @cached_property
+    def crosses(self) -> Callable[["Piece"], tuple[Array, Array]]:
+        """A search tries hundreds of pieces, each with a matrix as large as the design's."""
+        return lru_cache(max(_KEPT_NUMBERS // len(self.u) ** 2, 2))(_crosses)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "crosses"}
 
     def covariance(self, shape: Shape, rows: Array, columns: Array) -> Array:
         plane, bent = (gram[rows][:, columns] for gram in self.grams[shape.features])
