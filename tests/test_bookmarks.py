@@ -86,7 +86,17 @@ def test_new_processes_make_the_run_of_one_for_the_same_work(event, settings, pa
 @pytest.mark.parametrize("change", ["threshold", "law", "constant", "output", "setting"])
 @pytest.mark.parametrize("event", [plain, composed])
 def test_another_question_is_not_taken_for_the_same(event, change, path, cache, monkeypatch):
-    first = configure(otak.AdaptiveReliability(event()), Journal=path)
+    def build(journal, change=None):
+        law = ot.Normal([-0.5 if change == "law" else 0.0, 0.0], [1.0, 1.0])
+        algorithm = otak.AdaptiveReliability(event(-0.5 if change == "threshold" else 0.0, law))
+        return configure(algorithm, Journal=journal, BlockSize=2 if change == "setting" else 1)
+
+    def outcome(journal):
+        algorithm = build(journal, change)
+        drive(lambda: algorithm, solver_of(event), rounds=3)
+        return algorithm.getResult().getProbabilityEstimate()
+
+    first = build(path)
     drive(lambda: first, solver_of(event), rounds=9)
     first.ask()
     assert list(cache.iterdir())
@@ -95,14 +105,6 @@ def test_another_question_is_not_taken_for_the_same(event, change, path, cache, 
     if change == "output":
         y = otak.readJournal(path)[1][1, 0]
         path.write_text(path.read_text().replace(f'"y": [{y}]', f'"y": [{y + 0.01}]'))
-    law = ot.Normal([-0.5 * (change == "law"), 0.0], [1.0, 1.0])
-
-    def outcome(journal):
-        algorithm = otak.AdaptiveReliability(event(-0.5 * (change == "threshold"), law))
-        configure(algorithm, Journal=journal, **{"BlockSize": 2} if change == "setting" else {})
-        drive(lambda: algorithm, solver_of(event), rounds=3)
-        return algorithm.getResult().getProbabilityEstimate()
-
     retraced = outcome(shutil.copy(path, path.with_name("copy.jsonl")))
     assert outcome(path) == pytest.approx(retraced, rel=1e-9)
 
