@@ -26,10 +26,16 @@ def test_one_set_of_defaults(name):
 
 @pytest.mark.slow
 def test_errors_are_as_small_as_claimed():
-    """Over 30 runs, the mean square of honest errors passes 2 deviations once in a thousand."""
+    """Over 30 runs, the mean square of honest errors passes 2 deviations once in a thousand.
+
+    The allowance is left out: it is most of the variance, and would hide a wrong measured error.
+    """
     cases = [getattr(otak.usecases, name)() for name in ("oscillator", "fourBranches", "wideRange")]
     runs = [(solve(otak.AdaptiveReliability, c.event), c.probability) for c in 10 * cases]
-    errors = [(r.getProbabilityEstimate() - p) / r.getStandardDeviation() for r, p in runs]
+    variances = [
+        r.getVarianceEstimate() - r._record.estimate.details.get("allowance", 0.0) for r, _ in runs
+    ]
+    errors = [r.getProbabilityEstimate() - p for r, p in runs] / np.sqrt(variances)
     assert np.mean(np.square(errors)) < 2 and abs(np.mean(errors)) < 3.3 / 30**0.5
 
 

@@ -104,7 +104,14 @@ def test_systems_follow_eq_10_and_23(method):
         ot.CompositeRandomVector(ot.SymbolicFunction(["a", "b"], [f]), inputs) for f in formulas
     ]
     event = ot.UnionEvent([ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0) for output in outputs])
-    result, point, component = next_call(method, event, 32, Costs=[1, 3], PopulationSize=5000)
+    # The budget may cut a cascade short, whose rest then comes first, at a point that is known.
+    for calls in (32, 33):
+        set_seed()
+        result, point, component = next_call(
+            method, event, calls, Costs=[1, 3], PopulationSize=5000
+        )
+        if method is otak.AKSYS or list(point) not in result.getInputSample(0):
+            break
     u = population(result)
     mean, sd = np.transpose([kriging(result, u, c) for c in (0, 1)], (1, 0, 2))
     if method is otak.AKSYS:
@@ -117,8 +124,7 @@ def test_systems_follow_eq_10_and_23(method):
     costs = np.cumsum([unsure[0], 3 * unsure[1] * holds[0]], axis=0)
     near = unsure & (np.abs(holds.prod(axis=0) - 0.5) <= 0.25)
     worth = np.divide(sd, costs, out=np.zeros(sd.shape), where=near).max(axis=0)
-    # The budget may have cut a cascade short, whose rest then comes first.
-    assert np.array_equal(point, u[np.argmax(worth)]) or list(point) in result.getInputSample(0)
+    assert np.array_equal(point, u[np.argmax(worth)])
 
 
 def test_asvr_follows_the_25th_output_with_the_average_of_eq_6():

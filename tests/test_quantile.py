@@ -59,7 +59,7 @@ def test_an_atom_is_named(formula):
     result = quantile(formula, 0.01, True, MaximumCallsNumber=30)
     assert result.getQuantile() == 2.0
     assert result.getQuantileConfidenceInterval().contains([2.0])
-    assert result.getHasConverged() or "atom or a plateau at 2:" in result.getStatusMessage()
+    assert not result.getHasConverged() and "atom or a plateau at 2:" in result.getStatusMessage()
 
 
 def test_a_run_that_is_cut_short_says_so_and_goes_on():

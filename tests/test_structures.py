@@ -61,7 +61,7 @@ def test_a_v_is_learnt_though_its_first_calls_lie_on_one_exact_plane():
         first = solve(otak.AdaptiveReliability, event, InitialDesign=u, MaximumCallsNumber=len(u))
         assert "kinks or jumps" in first.getStatusMessage()
         jumps += any(first._record.estimate.surrogates[0].regions)
-    assert jumps >= 2  # about one design in thirty is first cut into young pieces
+    assert jumps >= 3  # about one design in thirty is first cut into young pieces
     # It takes 65 to 95 calls, and hundreds if the steep side of the V is taken for a jump.
     result = solve(otak.AdaptiveReliability, event, InitialDesign=u, MaximumCallsNumber=150)
     assert_holds(result, 1 - norm.cdf(3) * (norm.cdf(2.8) + norm.sf(3.6)))
