@@ -87,6 +87,21 @@ def test_noise_that_varies_is_learnt_where_failure_lies():
 
 
 @pytest.mark.slow
+def test_a_louder_noise_where_the_mean_is_safe_is_in_the_interval():
+    """Six failures in seven lie there, and learning alone makes next to no call near them."""
+
+    def size(a):
+        return np.where(a > 1.5, 0.2, 1.0)
+
+    a = np.linspace(-6, 8, 1401)
+    exact = 0.01 * norm.pdf(a) @ norm.cdf((a - 3.5) / size(a))
+    model = noisy(lambda a, b, z: 3.5 - a + size(a) * z).function
+    settings = STOCHASTIC | {"MaximumCoefficientOfVariation": 0.2, "MaximumCallsNumber": 110}
+    results = [solve(otak.AdaptiveReliability, make_event(model), **settings) for _ in range(5)]
+    assert sum(r.getProbabilityConfidenceInterval(0.99).contains([exact]) for r in results) >= 3
+
+
+@pytest.mark.slow
 def test_failure_in_an_unseen_tail_is_named_and_does_not_converge():
     model = noisy(lambda a, b, z: 3.6 - 0.3 * a + z)
     settings = STOCHASTIC | {"MaximumCallsNumber": 120}

@@ -11,6 +11,7 @@ from otak.checks.challenges import Challenges
 from otak.checks.check import Check, Claim
 from otak.checks.descent import Descent
 from otak.checks.levels import Levels
+from otak.checks.loudness import Loudness
 from otak.checks.pockets import Pockets
 from otak.checks.trace import Traces
 from otak.checks.visits import Visits
@@ -29,7 +30,8 @@ _RECENT_STEPS = 8  # over which the drift of a provisional estimate is taken
 def searches(view: View) -> list[Check]:
     """The checks that look for a missed mode. Each waits until those before it are passed."""
     challenges = Challenges(view)
-    return [Visits(), Traces(challenges), challenges, Levels(challenges), Pockets(), Descent()]
+    modes = [Visits(), Traces(challenges), challenges, Levels(challenges), Pockets(), Descent()]
+    return [*modes, Loudness()]
 
 
 def audits() -> list[Check]:

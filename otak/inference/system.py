@@ -105,8 +105,9 @@ class SystemPosterior:
     def _adds_noise(self, points: Array) -> bool:
         return self.has_noise and (points.shape[1] > self.inputs or self._typical is not None)
 
-    def means(self, points: Array) -> list[Array]:
-        return self.noisy(points, [part.mean(points[:, : self.inputs]) for part in self.parts])
+    def means(self, points: Array, draw: int = 0) -> list[Array]:
+        u = points[:, : self.inputs]
+        return self.noisy(points, [part.mean(u) for part in self.parts], draw)
 
     def predict(self, points: Array) -> tuple[list[Array], list[Array]]:
         means, sds = self.predict_noise_free(points)
@@ -127,9 +128,9 @@ class SystemPosterior:
     def _margins(self, means: Sequence[Array]) -> list[Array]:
         return [gap / unit for gap, unit in zip(self._gaps(means), self.units, strict=True)]
 
-    def margin(self, u: Array) -> Array:
-        """At most 0 where the means fail; free of units."""
-        return self.problem.gate.margin(self._margins(self.means(u)))
+    def margin(self, u: Array, draw: int = 0) -> Array:
+        """At most 0 where the means fail, under one `draw` of the noise's law; free of units."""
+        return self.problem.gate.margin(self._margins(self.means(u, draw)))
 
     def hopeful_margin(self, u: Array, deviations: float) -> Array:
         """`margin`, if every limit is safer than its mean by so many standard `deviations`."""

@@ -23,6 +23,8 @@ SHORT_TAILS, LONG_TAILS = DRAWS + 1, DRAWS + 2
 """Two more laws, which only differ from the likeliest where the calls say next to nothing."""
 NORMAL, LOUD = DRAWS + 3, DRAWS + 4
 """The normal law of the same size; and the likeliest, if all of each error at a call were noise."""
+UNMEASURED = DRAWS + 5
+"""The law with long tails, and as loud at each point as the calls allow there."""
 SCORES = np.linspace(-9.0, 9.0, 181)
 """The values of z at which a shape is tabulated."""
 
@@ -33,6 +35,7 @@ _LEAST_LOG_SLOPE = -1.5  # the short tail goes on as a normal one, so that no er
 # Of the logarithm of the size: around the surrogate's own; from the limit state to the bulk of the
 # calls; and for one standard deviation of an input.
 _SIZE_SPREAD, _MARGIN_SPREAD, _INPUT_SPREAD = 1.0, 0.4, 0.17
+_LOUDEST = 2.0  # standard deviations of the error on that logarithm: one noise in forty is louder
 _SCORING_STEPS, _LONGEST_STEP = 8, 0.5
 _LEAST_SHARE = 0.1  # under this, the errors are clearly the surrogate's
 _NOISY = 0.5  # the share of noise in an error from which it tells of the shape
@@ -101,7 +104,11 @@ class NoiseLaw(Storable):
         """Its standard deviation at the points `u`, where the margin has this `mean`."""
         terms = _terms(u, mean, self.centre, self.unit)
         own, change = self.coefficients[0], self.coefficients[draw] - self.coefficients[0]
-        return np.exp(np.clip(terms @ own, *self.ends) + terms @ change)
+        logs = np.clip(terms @ own, *self.ends) + terms @ change
+        if draw == UNMEASURED:
+            errors = terms @ (self.coefficients[1 : DRAWS + 1] - own).T
+            logs += _LOUDEST * np.sqrt(np.mean(errors**2, axis=1))
+        return np.exp(logs)
 
     def values(self, u: Array, mean: Array, z: Array, draw: int = 0) -> Array:
         return self.offset + self.size(u, mean, draw) * np.interp(z, SCORES, self.shapes[draw])
@@ -135,13 +142,12 @@ class NoiseLaw(Storable):
         marks = (rng.permutation(DRAWS) + 0.5) / DRAWS
         drawn = np.minimum(np.searchsorted(np.cumsum(odds), marks), len(odds) - 1)
         likeliest, count = odds @ tables, float(shares.sum())
-        shapes = np.vstack(
-            [likeliest, tables[drawn], *_other_tails(likeliest, count), SCORES, likeliest]
-        )
+        short, long = _other_tails(likeliest, count)
+        shapes = np.vstack([likeliest, tables[drawn], short, long, SCORES, likeliest, long])
         scores, sizes = np.zeros(len(rows)), terms @ coefficients
         scores[rows] = np.interp(errors, shapes[0], SCORES)
         skew, kurtosis = (shapes[0] ** power @ _MASSES for power in (3, 4))
-        changes = np.vstack([0 * normal[:1], normal, -normal, 0 * normal[:4]])
+        changes = np.vstack([0 * normal[:1], normal, -normal, 0 * normal[:5]])
         changes[LOUD, 0] = -np.log(max(np.median(shares), _LEAST_SHARE)) / 2
         return cls(
             coefficients + changes,

@@ -14,11 +14,12 @@ from otak.evaluation.dataset import Dataset
 from otak.evaluation.lattice import lattice_step
 from otak.problem.envelope import Envelope
 from otak.problem.problem import Component, Gate
-from otak.surrogates.noise import NoiseLaw
+from otak.surrogates.noise import UNMEASURED, NoiseLaw
 
 # Standard deviations of the noise within which a call may be misplaced. The second is for a model
 # that is known to be noisy, whose hundreds of calls may have a long tail.
 _NOISE_REACH, _KNOWN_NOISE_REACH = 3.0, 10.0
+_NUDGE = 1e-3  # of a noise: a step over which a warp is straight
 _TIE = 0.01  # of the median margin: a call that near the limit state may fall on either side
 _ROUNDING = 1e-9  # of the values' spread: a smaller error is no surprise
 
@@ -122,7 +123,15 @@ class Posterior(Storable, ABC):
 
     def noise_at(self, u: Array, mean: Array, z: Array, draw: int = 0) -> Array:
         """The noise of the normal scores `z` at the points `u`, under one `draw` of its law."""
-        return self.noise * z if self.noise_law is None else self.noise_law.values(u, mean, z, draw)
+        if self.noise_law is None:
+            return self.noise * z
+        noise = self.noise_law.values(u, mean, z, draw)
+        if draw != UNMEASURED:
+            return noise
+        # A warp may only have been chosen to even out the noise, and would then tame its far tail.
+        centre = self.unwarp(mean)
+        plain = self.warp(centre + (self.unwarp(mean + _NUDGE * noise) - centre) / _NUDGE) - mean
+        return np.where(np.abs(plain) > np.abs(noise), plain, noise)
 
     def noise_size(self, u: Array, mean: Array) -> Array:
         """The standard deviation of one part's noise at the points `u`, in warped units."""
