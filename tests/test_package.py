@@ -14,7 +14,7 @@ from otak._storable import Storable
 from otak.surrogates.posterior import Posterior
 
 ROOMS = """problem evaluation surrogates sampling learning inference core results checks questions
-    engine algorithms usecases benchmark cli"""
+    engine algorithms usecases cli benchmark"""
 
 
 @pytest.mark.parametrize("room", ROOMS.split())
