@@ -7,8 +7,9 @@ import numpy as np
 
 from otak._geometry import farthest
 from otak._types import Array
-from otak.inference.tails import Margin, TailSampler
+from otak.inference.tails import Margin, Tail, TailSampler
 from otak.problem.design_inputs import DesignInputs
+from otak.problem.design_map import DesignMap
 from otak.questions.design.descent import Trial, descend, tried
 from otak.questions.design.landscape import Landscape
 
@@ -38,17 +39,29 @@ class Search:
 
     def around(self, margins: Sequence[Margin], shares: Array, is_fresh: bool = False) -> Landscape:
         """With one tail for each constraint, taken at this design."""
-        inputs, pairs = self._inputs.at(shares), list(zip(self.samplers, margins, strict=True))
+        inputs = self._go_to(shares, is_fresh)
+        tails = [self._tail(index, margin, inputs) for index, margin in enumerate(margins)]
+        return Landscape(self._inputs, margins, tails, range(len(tails)), self._accuracy)
+
+    def renewed(self, landscape: Landscape, shares: Array, index: int) -> Landscape:
+        """The `landscape` that was taken around this design, with a new tail for one constraint."""
+        tails = list(landscape.tails)
+        tails[index] = self._tail(index, landscape.margins[index], self._go_to(shares))
+        return replace(landscape, tails=tails)
+
+    def _go_to(self, shares: Array, is_fresh: bool = False) -> DesignMap:
         if is_fresh or distance(shares, self._place) > _NEW_TAIL:
             for sampler in self.samplers:
                 sampler.forget()
-        self._place, tails = shares, [sampler.tail(margin, inputs) for sampler, margin in pairs]
-        for j, (sampler, margin) in enumerate(
-            pairs if self._inputs.designs.is_integer.any() else ()
-        ):
-            if abs(tails[j].slack(margin(margin.lifted(inputs, tails[j].z)))) < _BORDERLINE:
-                tails[j] = sampler.tail(margin, inputs, _LARGE_SAMPLE)
-        return Landscape(self._inputs, margins, tails, range(len(tails)), self._accuracy)
+        self._place = shares
+        return self._inputs.at(shares)
+
+    def _tail(self, index: int, margin: Margin, inputs: DesignMap) -> Tail:
+        tail = self.samplers[index].tail(margin, inputs)
+        if not self._inputs.designs.is_integer.any():
+            return tail
+        is_close = abs(tail.slack(margin(margin.lifted(inputs, tail.z)))) < _BORDERLINE
+        return self.samplers[index].tail(margin, inputs, _LARGE_SAMPLE) if is_close else tail
 
     def local(
         self, landscape: Landscape, start: Array, is_hopeful: bool = False

@@ -57,9 +57,10 @@ def _safer_costs(
         Search(inputs, targets, study.settings.target, rng),
         np.full(len(targets), -np.inf),
     )
+    landscape = search.around(margins, shares)
     for index in np.flatnonzero(slacks < _UNAFFECTED * math.log(SAFER)).tolist():
         search.samplers[index].target /= SAFER
-        best = search.local(search.around(margins, shares), shares)[0]
+        best = search.local(search.renewed(landscape, shares, index), shares)[0]
         costs[index] = math.inf if best.lack else best.cost
         search.samplers[index].target = targets[index]
     return costs
