@@ -1,10 +1,13 @@
 """AK-MCS."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from functools import cache, partial
 from typing import Any
 
+import numpy as np
 import openturns as ot
 
+from otak._types import Array
 from otak.engine.algorithm import Algorithm
 from otak.engine.kriging import best_points, estimate_on, learning_rule
 from otak.engine.options import GrowthOption, KrigingOptions, LearningOption
@@ -21,14 +24,19 @@ from otak.learning.screening import Screen
 from otak.results.monte_carlo import AKMCSResult
 from otak.sampling.population import Population, monte_carlo
 from otak.surrogates.kriging import Kriging
+from otak.surrogates.posterior import Posterior
+
+
+@cache
+def _default_kriging(as_published: bool) -> Kriging:
+    """Defaults are read thousands of times in a run, and OpenTURNS's models are slow to build."""
+    return Kriging(ot.SquaredExponential([3.0])) if as_published else Kriging()
 
 
 def echard_defaults(as_published: bool) -> dict[str, Any]:
     """The AK methods were published with a dozen points and a squared-exponential kernel."""
-    if not as_published:
-        return {"LearningFunction": UFunction(), "Surrogate": Kriging()}
-    kriging = Kriging(ot.SquaredExponential([3.0]))
-    return {"LearningFunction": UFunction(), "Surrogate": kriging, "InitialDesignSize": DOZEN}
+    defaults = {"LearningFunction": UFunction(), "Surrogate": _default_kriging(as_published)}
+    return defaults | {"InitialDesignSize": DOZEN} if as_published else defaults
 
 
 class AKMCS(KrigingOptions, GrowthOption, LearningOption, Algorithm):
@@ -92,6 +100,7 @@ def classify(
     With safeguards, the Kriging's own error must be under half the target too.
     """
     screen, full = Screen(population.u, skipping=safeguards.active), False
+    foresaw: Callable[[Posterior], bool] | None = None
     while True:
         process = fit()
         criterion = learning_rule(study, process)
@@ -105,10 +114,18 @@ def classify(
         request = Request()
         if not learnt:
             request = Request(best_points(study, process, u, sd, criterion.on(mean)))
+        # Checks go on without a full pass for as long as their calls fall on the side foreseen.
+        is_current, foresaw = screen.is_full or (foresaw and foresaw(process)), None
+        if not request and is_current and (request := safeguards.request(estimate)):
+            foresaw = partial(_agree, request.u, process)
         if full := not request and not screen.is_full:
             continue
-        if not (request := request or safeguards.request(estimate)):
+        if not request:
             study.report(estimate, populationSize=population.size)
             return estimate
         study.report(safeguards.provisional(estimate), populationSize=population.size)
         yield request
+
+
+def _agree(u: Array, old: Posterior, new: Posterior) -> bool:
+    return bool(len(u)) and np.array_equal(old.mean(u) > 0, new.mean(u) > 0)

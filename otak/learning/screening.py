@@ -7,7 +7,7 @@ import numpy as np
 from otak._types import Array
 from otak.surrogates.posterior import Posterior
 
-_LONGEST_WAIT, _WAIT_SHARE = 8, 0.25  # steps between full passes; early surrogates change the most
+_LONGEST_WAIT, _WAIT_SHARE = 24, 1.0  # steps between full passes; early surrogates change the most
 
 
 class Screen:

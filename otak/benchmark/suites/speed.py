@@ -1,17 +1,22 @@
-"""otak's own kernels against the libraries that they stand in for, at equal parameters."""
+"""otak's own kernels against the libraries that they stand in for, on equal tasks."""
 
+import time
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import openturns as ot
+from openturns import experimental
 
-from otak import usecases
+from otak import AKMCS, usecases
 from otak.benchmark.runner import Options, best_time
 from otak.surrogates.gp import bridge
 from otak.surrogates.gp.kernels import RadialKernel
 from otak.surrogates.gp.process import GaussianProcess
 from otak.surrogates.svr.regression import SVR, ProductKernel
+
+_POPULATION, _DESIGN = 100_000, 12
+_SPREAD = 2.0  # of the first points: from the inputs' own law, OpenTURNS stops on no failure at all
 
 
 def _kriging(rng: np.random.Generator) -> None:
@@ -28,6 +33,37 @@ def _kriging(rng: np.random.Generator) -> None:
     print(f"Mean and variance on {len(u)} points: {ours:.3f} s, OpenTURNS {theirs:.3f} s.")
 
 
+def _active_learning(rng: np.random.Generator) -> None:
+    """Both start from the same calls, with a Matern 5/2 kernel, and stop once U is over 2."""
+    event = usecases.fourBranches().event
+    x = ot.Sample(_SPREAD * rng.standard_normal((_DESIGN, 2)))
+    y = event.getFunction()(x)
+    ours = AKMCS(event)
+    ours.setInitialDesign(x, y)
+    ours.setPopulationSize(_POPULATION)
+    ours.setMaximumCoefficientOfVariation(0.1)  # so that the population does not grow
+    basis = ot.ConstantBasisFactory(2).build()
+    theirs = experimental.ActiveLearningReliabilityAlgorithm(
+        ot.GaussianProcessFitter(x, y, ot.MaternModel([3.0] * 2, 2.5), basis),
+        ot.ProbabilitySimulationAlgorithm(event, ot.MonteCarloExperiment()),
+        experimental.ActiveLearningUFunction(event.getThreshold(), 2.0),
+    )
+    theirs.setConvergenceCriterion(theirs.ACTIVE_LEARNING)
+    theirs.setBlockSize(_POPULATION)
+    theirs.setMaximumOuterSampling(1)
+    seconds = []
+    for algorithm in (ours, theirs):
+        start = time.process_time()
+        algorithm.run()
+        seconds.append(time.process_time() - start)
+    own, other = (algorithm.getResult().getProbabilityEstimate() for algorithm in (ours, theirs))
+    print(
+        f"AK-MCS on {_POPULATION} points: {seconds[0]:.2f} s for {own:.2e} in "
+        f"{ours.getResult().getCallsNumber()} calls, OpenTURNS {seconds[1]:.1f} s for {other:.2e} "
+        f"in {theirs.getInputDoE().getSize()}."
+    )
+
+
 def _regression(rng: np.random.Generator) -> None:
     from sklearn import svm
 
@@ -42,6 +78,10 @@ def _regression(rng: np.random.Generator) -> None:
 
 def main(options: Options) -> None:
     _kriging(rng := np.random.default_rng(options.first_seed))
+    if hasattr(experimental, "ActiveLearningReliabilityAlgorithm"):
+        _active_learning(rng)
+    else:
+        print("Timing AK-MCS needs OpenTURNS 1.28, which has active learning of its own.")
     if find_spec("sklearn"):
         _regression(rng)
     else:
