@@ -9,6 +9,7 @@ from .algorithms.aksys import AKSYS as AKSYS
 from .algorithms.asvr import ASVR as ASVR
 from .algorithms.design import AdaptiveDesign as AdaptiveDesign
 from .algorithms.fragility import AdaptiveFragility as AdaptiveFragility
+from .algorithms.lifetime import AdaptiveLifetime as AdaptiveLifetime
 from .algorithms.nested import NestedKriging as NestedKriging
 from .algorithms.quantile import AdaptiveQuantile as AdaptiveQuantile
 from .algorithms.vbagp import VbAGP as VbAGP

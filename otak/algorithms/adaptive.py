@@ -7,7 +7,9 @@ from typing import Any
 from otak import _checks
 from otak._types import Array
 from otak.checks.challenges import usual_challenges
+from otak.core.design import SPARE_CALLS
 from otak.engine.algorithm import Algorithm
+from otak.engine.evidence import EvidenceSettings
 from otak.engine.options import SurrogateOption
 from otak.engine.system import SystemAlgorithm
 from otak.engine.verification_plan import prepare
@@ -16,9 +18,11 @@ from otak.inference.coarse import TRIAL_CALLS, Coarse
 from otak.inference.request import MaySteps, Request, Steps, until
 from otak.inference.settings import USUAL_TARGET
 from otak.inference.study import Study
-from otak.questions.by_responses import SPARE_CALLS, ByResponses, suits
+from otak.questions.by_responses import ByResponses, suits
 from otak.questions.probability import Probability
 from otak.questions.question import converge
+from otak.questions.verdict import Verdict
+from otak.results.record import Record
 from otak.results.result import ReliabilityResult
 from otak.sampling.designs import shell_design
 
@@ -75,12 +79,12 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
 
     @property
     def _learns_responses(self) -> bool:
-        return bool(self._by_responses and self._problem.wiring and suits(self._loop.study))
+        return bool(self._by_responses and suits(self._loop.study))
 
     def _initial_calls(self) -> int:
         """Any earlier call of a solver counts, wherever it lies."""
         study = self._loop.study
-        if not (self._by_responses and suits(study)):
+        if not self._learns_responses:
             return super()._initial_calls()
         return max(study.least_design() - sum(c.y is not None for c in study.ledger.calls), 0)
 
@@ -113,7 +117,7 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
         return self._settings["ChallengesNumber"]
 
 
-class AdaptiveReliability(AdaptiveAlgorithm, SystemAlgorithm):
+class AdaptiveReliability(AdaptiveAlgorithm, EvidenceSettings, SystemAlgorithm):
     """The default method: few calls, whatever the size, the modes and the smoothness.
 
     It learns a Gaussian process, or the least of several, whose form is chosen by likelihood. It
@@ -144,7 +148,27 @@ class AdaptiveReliability(AdaptiveAlgorithm, SystemAlgorithm):
     1e-12 True
     """
 
-    _by_responses = ByResponses
+    def _by_responses(self, study: Study) -> ByResponses:  # type: ignore[override]
+        return (Verdict if self.getTargetProbability() else ByResponses)(study)
+
+    def _completed(self, record: Record) -> Record:
+        return replace(record, context={**record.context, "target": self.getTargetProbability()})
+
+    def setTargetProbability(self, targetProbability: float | None) -> None:
+        """Stop as soon as it is sure on which side of this target the probability lies.
+
+        The result's :meth:`~otak.ReliabilityResult.getMeetsTarget` has the verdict, and its
+        interval is as wide as the verdict allows. Near the target, the run goes on to
+        :meth:`setMaximumCoefficientOfVariation`. None, the default, asks for the value itself.
+        """
+        target = targetProbability
+        if target is not None:
+            target = _checks.positive("targetProbability", target, 1.0)
+        self._set("TargetProbability", target)
+
+    def getTargetProbability(self) -> float | None:
+        """Return the target, or None."""
+        return self._settings["TargetProbability"]
 
     def _answer(self, study: Study) -> Steps:
         question = Probability(study)
@@ -172,6 +196,10 @@ class AdaptiveReliability(AdaptiveAlgorithm, SystemAlgorithm):
             Also returned by :meth:`getResult`. It is converged unless it contradicts the
             surrogate's estimate, or no call failed.
         """
+        if self._settings.facts:
+            raise RuntimeError(
+                "verify() takes no evidence. Verify the prior probability, on the same journal."
+            )
         prepare(self._loop, n)
         if not self._loop.study.asking:
             self.run()

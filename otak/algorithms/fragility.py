@@ -71,7 +71,7 @@ class AdaptiveFragility(AdaptiveAlgorithm, SystemAlgorithm):
 
     def __init__(self, event: ot.RandomVector, input: str | int, interval: ot.Interval) -> None:
         super().__init__(event)
-        sweep = Sweep(self._column(input), *_bounds(interval))
+        sweep = Sweep(self._problem.column("input", input), *_bounds(interval))
         given = {"Input": sweep.column, "Interval": (sweep.low, sweep.high)}
         space = sweep.joint(self._problem.space, self._problem.input_names[sweep.column])
         self._assemble(replace(self._problem, space=space), given)
@@ -79,16 +79,6 @@ class AdaptiveFragility(AdaptiveAlgorithm, SystemAlgorithm):
     def _assemble(self, problem: Problem, given: dict[str, Any]) -> None:
         sweep = Sweep(given["Input"], *given["Interval"]) if given else None
         super()._assemble(replace(problem, sweep=sweep), given)
-
-    def _column(self, input: Any) -> int:
-        names = list(self._problem.input_names)
-        if isinstance(input, str):
-            for known in (names, list(self._problem.models[0].getInputDescription())):
-                if known.count(input) == 1:
-                    return known.index(input)
-        elif _checks.integer("input", input, 0) < len(names):
-            return int(input)
-        raise ValueError(f"input must be the name or the index of one of {names}, got {input!r}.")
 
     def _defaults(self) -> dict[str, Any]:
         return super()._defaults() | {"MinimumProbability": _FLOOR}

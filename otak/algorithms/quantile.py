@@ -9,6 +9,7 @@ import openturns as ot
 from otak import _checks
 from otak._types import Array
 from otak.algorithms.adaptive import AdaptiveAlgorithm
+from otak.engine.evidence import EvidenceSettings
 from otak.inference.request import Steps
 from otak.inference.study import Study
 from otak.problem.problem import Problem
@@ -24,7 +25,7 @@ _RAREST = 1e-12
 _EXAMPLE = "ot.CompositeRandomVector(model, ot.RandomVector(inputs))"
 
 
-class AdaptiveQuantile(AdaptiveAlgorithm):
+class AdaptiveQuantile(AdaptiveAlgorithm, EvidenceSettings):
     """The quantile of a costly model's output, for about the calls of one probability.
 
     It is :class:`AdaptiveReliability` with a threshold that follows the surrogate's quantile. It

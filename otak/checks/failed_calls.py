@@ -70,7 +70,8 @@ class _Survey:
 
 def _applies(claim: Claim) -> bool:
     """A family has no one probability: each of its events accounts for its part of the region."""
-    is_learnt = claim.estimate.surrogates and "verified" not in claim.estimate.details
+    details = claim.estimate.details  # given evidence, the question weighs the region itself
+    is_learnt = claim.estimate.surrogates and not {"verified", "facts"} & set(details)
     return bool(is_learnt and not claim.view.problem.is_family and claim.view.crash_regions())
 
 

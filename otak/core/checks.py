@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr
 
 from otak._geometry import remoteness
 from otak._types import Array
@@ -12,10 +12,13 @@ from otak.core import trace
 from otak.core.calls import Calls
 from otak.core.forecasts import Forecasts
 from otak.core.learner import ORDINARY
+from otak.core.limit_state import LimitState
 from otak.core.mechanism import Mechanism
+from otak.core.paths import Point
 from otak.core.probability import Step
 from otak.core.scores import Scores
 from otak.core.search import Search
+from otak.problem.levels import MOST_LEVELS, discrete_inputs
 from otak.sampling.clusters import k_means
 
 _RAREST = 7.0  # the reliability index beyond which no search is made: solvers diverge out there
@@ -26,13 +29,15 @@ _LARGE_MODE = 0.25  # of the probability: such a mode needs two such calls, not 
 # Standard deviations past the middle of a mode's failures, between which a call tests it. Those on
 # its limit state would not show a response that levels off behind it.
 _DEPTHS = (-0.1, 1.2)
+_CASE_CALLS = 2  # of each load case of the evidence: one for the structures that fail, and one more
+_FIXED_POINTS = 200  # at which an input must not vary, to count as fixed
 
 
 class Checks:
     """They hold one `step` against the calls, and its answer stands if they propose none.
 
     They only read the table of calls, so what one question has ruled out serves the next. The
-    `labels` give each call's mechanism, and one matters from the probability `least`.
+    `labels` give each call's mechanism, and one matters up to the reliability index `beta`.
     """
 
     def __init__(
@@ -41,13 +46,13 @@ class Checks:
         calls: Calls,
         labels: Array,
         scores: Scores,
-        least: float,
+        beta: float,
         rng: np.random.Generator,
     ) -> None:
         self._step, self._calls, self._labels = step, calls, labels
         self._scores, self._rng = scores, rng
-        self._beta = min(float(-ndtri(least)), _RAREST)
-        self._forecasts = Forecasts(step.belief, step.sample.likeliest)
+        self._beta = min(beta, _RAREST)
+        self._forecasts = Forecasts(step.belief, step.likeliest)
         self._places = scores(calls.inputs)
         forecasts, is_ordinary = self._forecasts, labels == ORDINARY
         self._is_clear = forecasts.margins(calls.inputs, calls.responses) > 0
@@ -78,7 +83,7 @@ class Checks:
 
     def audits(self) -> Iterator[Array]:
         """Failing points of each mode that too few calls have tested."""
-        if not (possible := self._step.sample.possible):
+        if not (possible := self._step.possible):
             return
         scores, u = self._scores, possible.resample(_MODE_POINTS, self._rng)
         failing = scores.whitened(scores.of_points(u))
@@ -95,3 +100,38 @@ class Checks:
                 if np.sum((depths > _DEPTHS[0]) & (depths < _DEPTHS[1])) < wanted:
                     places = np.vstack([places, failing[row]])
                     yield u[row]
+
+    def levels(self) -> Iterator[Array]:
+        """Levels have no order, so each that matters is called where failure is likely."""
+        limit_state = self._step.belief.limit_state
+        for own in discrete_inputs(limit_state.problem.space):
+            places = own.places[own.weights > ndtr(-self._beta)]
+            if self._scores.axes[own.axis] and len(places) <= MOST_LEVELS:
+                u = np.tile(self._step.likeliest, (len(places), 1))
+                u[:, own.axis] = places
+                sent = limit_state.sent_at(u)
+                moved = np.ptp(sent, axis=0) > 0
+                is_same = np.isclose(sent[:, None], self._calls.inputs)[..., moved]
+                yield from u[~np.any(np.all(is_same, axis=2), axis=1)]
+
+
+def fixed_inputs(limit_state: LimitState) -> Array:
+    """The value of each of the solver's inputs that never varies; NaN for the others."""
+    u = np.random.default_rng(0).normal(size=(_FIXED_POINTS, limit_state.dimension))
+    sent = limit_state.sent_at(u)
+    return np.where(np.ptp(sent, axis=0) == 0, sent[0], np.nan)
+
+
+def load_cases(step: Step, solver: int, calls: Calls) -> Iterator[Point]:
+    """Points for the evidence whose load case too few of a solver's `calls` have been made in.
+
+    A solver may take another course there, which no call at failure would show.
+    """
+    failing = step.centre.copy()
+    failing[: len(step.likeliest)] = step.likeliest
+    inputs = np.vstack([calls.inputs, calls.running, calls.failed])
+    for belief in (belief for belief in step.given.beliefs if belief.solver == solver):
+        fixed = fixed_inputs(belief.limit_state)
+        made = np.all(np.isclose(inputs, fixed) | np.isnan(fixed), axis=1).sum()
+        for u in belief.own(np.array([step.centre, failing]))[min(made, _CASE_CALLS) :]:
+            yield belief.limit_state, u

@@ -3,8 +3,8 @@
 import numpy as np
 
 from otak._types import Array
+from otak.core.belief import Belief
 from otak.core.calls import Calls
-from otak.core.estimate import Belief
 from otak.core.surrogate import Surrogate
 
 # An error is harmless if so many times as much would not make the median structure fail.

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from otak._geometry import remoteness
 from otak._types import Array
 from otak.core.calls import Calls
+from otak.core.design import SPARE_CALLS
 from otak.core.digits import Digits
 from otak.core.groups import GroupLearner, Limit
 from otak.core.mechanism import Mechanism, MechanismLearner
@@ -18,7 +18,6 @@ _SURPRISE = 3.0  # standard deviations, for a call to join a mechanism; half as 
 _REACH = 2.0  # standard deviations of a border, within which a call may lie inside it
 _ALIGNED = 0.7  # the cosine between the errors of two calls that may show one mechanism
 _MOST_MECHANISMS = 4  # with more, the responses are just rough
-_SPARE_CALLS = 2  # over the inputs: so many calls are taken as ordinary, whatever they give
 _REPLAYS = 25  # fits, with which earlier calls are gone through
 ORDINARY = -1
 """The label of a call that lies in no mechanism."""
@@ -33,8 +32,17 @@ class Learner:
     Of many responses, those that matter are learnt apart, and the rest share one process.
     """
 
-    def __init__(self, scores: Scores, width: int, judge: Judge, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        scores: Scores,
+        width: int,
+        judge: Judge,
+        remoteness: Callable[[Array], Array],
+        rng: np.random.Generator,
+    ) -> None:
+        """`remoteness` is over 1 at the inputs that lie too far out to matter."""
         self._scores, self._width, self._judge, self._rng = scores, width, judge, rng
+        self._remoteness = remoteness
         self._groups: list[GroupLearner] = []
         self._group(list(range(width)) if width <= _MOST_APART else [])
         self._mechanisms: list[MechanismLearner] = []
@@ -58,7 +66,7 @@ class Learner:
         if wanted := [column for column in limits if column not in self._apart]:
             self._group([*self._apart, *wanted][:_MOST_APART])
         if self._last is None:  # earlier calls are foreseen in turn, as if they were made now
-            first = self._scores.rank + _SPARE_CALLS
+            first = self._scores.rank + SPARE_CALLS
             for size in range(first, len(calls), (len(calls) - first) // _REPLAYS + 1):
                 self._fit(calls.only(np.arange(size)), beta, {})
         return self._fit(calls, beta, limits)
@@ -77,7 +85,7 @@ class Learner:
 
     def _ordinary(self, calls: Calls, beta: float, limits: Mapping[int, Limit]) -> Surrogate:
         calls = calls.only(self.labels == ORDINARY)
-        far = remoteness(self._scores.whitened(self._scores(calls.inputs)), beta)
+        far = self._remoteness(calls.inputs)
         return Surrogate(
             [own.fit(calls, far, beta, limits.get(int(own.columns[0]))) for own in self._groups]
         )
@@ -93,7 +101,7 @@ class Learner:
             is_faint = [self._mechanisms[label].is_faint(errors) for label, errors in pairs]
             self.labels[rows[((deviations < _SURPRISE / 2) | is_faint) & ~is_large]] = ORDINARY
         rows = np.flatnonzero(before == ORDINARY)
-        if self._last is not None and len(rows) > self._scores.rank + 2 * _SPARE_CALLS:
+        if self._last is not None and len(rows) > self._scores.rank + 2 * SPARE_CALLS:
             self._sort(ordinary, calls, rows, *ordinary.held_out(), only_worst=True)
         return bool(np.any(self.labels != before))
 
@@ -138,7 +146,7 @@ class Learner:
                 return label
         if len(self._mechanisms) >= _MOST_MECHANISMS:
             return ORDINARY
-        usual = calls.responses[: self._scores.rank + _SPARE_CALLS]
+        usual = calls.responses[: self._scores.rank + SPARE_CALLS]
         scales = usual.std(axis=0) + np.abs(usual.mean(axis=0)) + np.finfo(float).tiny ** 0.25
         self._mechanisms.append(MechanismLearner(self._scores.chart, errors, scales))
         return len(self._mechanisms) - 1
@@ -158,6 +166,6 @@ class Learner:
 
 def first_fit(calls: Calls, scores: Scores, rng: np.random.Generator) -> Surrogate:
     """On the calls of an initial design, before there is an event to tell anomalies by."""
-    calls = calls.only(np.arange(min(len(calls), scores.rank + _SPARE_CALLS)))
+    calls = calls.only(np.arange(min(len(calls), scores.rank + SPARE_CALLS)))
     columns, near = np.arange(calls.responses.shape[1]), np.zeros(len(calls))
     return Surrogate([GroupLearner(scores.chart, columns, rng).fit(calls, near, np.inf, None)])

@@ -11,15 +11,21 @@ _BLOCK_NUMBERS = 4_000_000  # given to a formula at once, which bounds the memor
 
 
 class LimitState:
-    """A `table` has a row for each point, with all that the formulas read but the responses."""
+    """A `table` has a row for each point, with all that the formulas read but the responses.
+
+    Several plain models count as one solver, which has the outputs of them all.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self._wiring = problem, problem.wiring
         self.dimension = problem.space.dimension
-        self.width = len(problem.solver_outputs(0))
+        self._ends = np.cumsum([len(problem.solver_outputs(m)) for m in range(len(problem.models))])
+        self.width = int(self._ends[-1])
 
     def table(self, u: Array) -> Array:
         x = self.problem.space.to_physical(u)
+        if sweep := self.problem.sweep:
+            x[:, sweep.column] = np.clip(x[:, sweep.column], sweep.low, sweep.high)
         return self._wiring.table(x) if self._wiring else x
 
     def sent(self, table: Array) -> Array:
@@ -52,10 +58,17 @@ class LimitState:
         """How many points to work on at once."""
         return max(_BLOCK_NUMBERS // (self.width + self.dimension), 1)
 
+    def answered(self, table: Array, responses: Array) -> list[Array]:
+        """The outputs of each model."""
+        if self._wiring:
+            return [self._wiring.answered(table, responses)]
+        return np.split(responses, self._ends[:-1], axis=1)
+
     def _margins(self, table: Array, responses: Array) -> Array:
         problem, gaps = self.problem, []
-        outputs = self._wiring.answered(table, responses) if self._wiring else responses
+        outputs = self.answered(table, responses)
         for limit in problem.limits:
-            gap = problem.components[limit.component].margin_of(outputs) - limit.offset
+            read = problem.components[limit.component]
+            gap = read.margin_of(outputs[read.model]) - limit.offset
             gaps.append(np.where(gap == 0, limit.strict * np.finfo(float).tiny, limit.sign * gap))
         return problem.gate.margin(gaps)

@@ -1,9 +1,12 @@
 """The surrogate of a solver, seen as that of one of the event's components."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from otak._types import Array
+from otak.core.limit_state import LimitState
 from otak.core.surrogate import Surrogate
 from otak.problem.envelope import Envelope
 from otak.problem.problem import Component, Problem
@@ -29,28 +32,25 @@ class ComposedMargin(Posterior):
         design: tuple[Array, Array],
         fitted: Array,
     ) -> None:
-        self.space, self.wiring, self.component = problem.space, problem.wiring, component
+        self.problem, self.component, self.fitted = problem, component, fitted
         self.surrogate, self.design, self.values = surrogate.unrounded(), design, design[1]
-        self.fitted = fitted
 
-    def _table(self, u: Array) -> tuple[Array, Array]:
-        """What the formulas read, and the solver's inputs."""
-        x = self.space.to_physical(u)
-        table = self.wiring.table(x) if self.wiring else x
-        return table, self.wiring.sent(table) if self.wiring else x
+    @cached_property
+    def _limit_state(self) -> LimitState:
+        return LimitState(self.problem)
 
     def _answered(self, table: Array, responses: Array) -> Array:
-        return self.wiring.answered(table, responses) if self.wiring else responses
+        return self._limit_state.answered(table, responses)[self.component.model]
 
     def _outputs(self, u: Array, normals: Array) -> Array:
         """The model's outputs, for each row of `normals` as the errors of all points."""
-        table, sent = self._table(u)
-        responses = self.surrogate.at(sent)
+        table = self._limit_state.table(u)
+        responses = self.surrogate.at(self._limit_state.sent(table))
         each = (responses(np.broadcast_to(row, (len(u), len(row)))) for row in normals)
         return np.array([self._answered(table, y) for y in each])
 
     def _margins(self, u: Array, normals: Array) -> Array:
-        width = sum(len(group.columns) for group in self.surrogate.groups)
+        width = self._limit_state.width
         blocks = np.array_split(u, len(u) * len(normals) * width // _BLOCK_NUMBERS + 1)
         outputs = (self._outputs(block, normals) for block in blocks if len(block))
         margins = [[self.component.margin_of(y) for y in own] for own in outputs]
@@ -67,8 +67,8 @@ class ComposedMargin(Posterior):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """The responses are left out, with no deviation; NaN for a call that is not ordinary."""
-        (table, sent), chart = self._table(self.design[0]), self.surrogate.groups[0].chart
-        gaps, rows = KDTree(chart(self.fitted)).query(chart(sent))
+        table, chart = self._limit_state.table(self.design[0]), self.surrogate.groups[0].chart
+        gaps, rows = KDTree(chart(self.fitted)).query(chart(self._limit_state.sent(table)))
         outputs = self._answered(table, self.surrogate.held_out()[0][rows])
         return np.where(gaps < _SAME_CALL, self.component.margin_of(outputs), np.nan), 0 * gaps
 
@@ -81,4 +81,4 @@ class ComposedMargin(Posterior):
         return envelope.limited, envelope.least(envelope.margins(outputs)) <= 0
 
     def kriging(self) -> GaussianProcess:
-        return KrigingLearner(Kriging(), self.space.dimension).fit(*self.design)
+        return KrigingLearner(Kriging(), self.problem.space.dimension).fit(*self.design)

@@ -1,128 +1,215 @@
-"""The probability of an event, weighed from step to step on the calls of its solver."""
+"""The probability of an event given some evidence, weighed on the surrogates of their solvers."""
 
-from collections import deque
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from otak._types import Array
-from otak.core import density
-from otak.core.calls import Calls
-from otak.core.estimate import Belief, Paths, Sample
-from otak.core.forecasts import Forecasts
-from otak.core.groups import Limit
-from otak.core.learner import Learner
+from otak.core.belief import EVERYWHERE, Belief, Margin
+from otak.core.domain import Domain, Sample
+from otak.core.evidence import Evidence, Given
+from otak.core.integral import Integral
 from otak.core.limit_state import LimitState
-from otak.core.scores import Scores
+from otak.core.paths import Paths
 from otak.core.surrogate import Surrogate
-from otak.inference.calibration import reliability_index
-from otak.inference.estimate import FAILURES_KEPT, Estimate
-from otak.sampling.clusters import ClusterMixture
+from otak.inference.calibration import NOTHING, reliability_index
+from otak.inference.estimate import Estimate
 from otak.sampling.population import Population
 
-_FIRST_GUESS = 1e-4  # a probability, which only says which of the first calls lie far out
-_STEP_POINTS = 3000  # of a step's sample, which need not be much finer than the surrogate
-_THOROUGH = 3  # times as many points, before a stop
-_FRESH_EVERY = 3  # steps between two searches for the modes, which take longer than all the rest
-_LAST_FITS = 4  # that must agree before a stop: a run would otherwise end on any dip of its error
-_FINAL_BLOCK = 20_000  # points: fewer would misjudge their own error
-_LONG_SAMPLE = 100_000  # points, past which a final sample settles for what the target leaves it
-_MOST_POINTS = 4_000_000  # more would take minutes
+_LONG_SAMPLE = 5  # blocks, past which a final sample settles for what the target leaves it
+_MOST_BLOCKS = 200  # more would take minutes
 
 
 @dataclass(frozen=True)
 class Step:
-    """One belief, and what follows from it."""
+    """What follows from one surrogate of each solver."""
 
     belief: Belief
-    sample: Sample
-    paths: Paths
+    given: Given
     estimate: Estimate
+    errors: Array
+    """The variance that the surrogates put on the probability of each domain."""
+    variation: float
+    """The largest relative error that they put on the answer."""
+    paths: dict[int, Paths]
+    """Of each solver, for the domain that has this error."""
+    possible: Population
+    """The points that may fail, weighted by that chance."""
+    likeliest: Array
+    """The point nearest to the origin that fails; the origin, if none does."""
+    centre: Array
+    """The mean point, given the evidence; if that is impossible, one that comes near it."""
+    rarest: float
+    """The least probability of failing on one occasion that the answer rests on."""
+
+    @property
+    def shift(self) -> float:
+        """How far the evidence has moved the inputs of the failure event."""
+        return float(np.linalg.norm(self.belief.own(self.centre[None])))
+
+    def index(self, share: float = 1.0) -> float:
+        """How far from the origin a mode may lie that has this `share` of that probability."""
+        return reliability_index(share * max(self.rarest, NOTHING)) + self.shift
 
 
 class Probability:
     """Each step starts from the last. A question may move the `limit_state` between two."""
 
-    def __init__(self, limit_state: LimitState, scores: Scores, rng: np.random.Generator) -> None:
-        self.limit_state, self._scores, self._rng = limit_state, scores, rng
-        self.learner = self._new_learner()
-        self._last: Step | None = None
-        self._fits: deque[Surrogate] = deque(maxlen=_LAST_FITS)
-        self._modes: density.Modes | None = None
-        self._age, self._inputs = 0, np.empty(0)
-        self._limits: dict[int, Limit] = {}
+    def __init__(
+        self,
+        limit_state: LimitState,
+        evidence: Evidence,
+        rng: np.random.Generator,
+        domains: int = 1,
+    ) -> None:
+        self.limit_state, self.evidence, self._rng = limit_state, evidence, rng
+        self._integrals = [Integral(rng) for _ in range(domains)]
+        self._evidence = Integral(rng) if evidence.facts else None
 
-    def fit(self, calls: Calls) -> Surrogate:
-        if not np.array_equal(calls.inputs[: len(self._inputs)], self._inputs):
-            self.learner = self._new_learner()  # an earlier call has turned out to be an outlier
-        if not np.array_equal(calls.inputs, self._inputs):
-            probability = self._last.estimate.probability if self._last else _FIRST_GUESS
-            self._fits.append(self.learner.fit(calls, reliability_index(probability), self._limits))
-            self._inputs = calls.inputs
-        return self._fits[-1]
-
-    def _new_learner(self) -> Learner:
-        return Learner(self._scores, self.limit_state.width, self._are_anomalies, self._rng)
-
-    def _are_anomalies(
-        self, surrogate: Surrogate, calls: Calls, foreseen: Array, deviations: Array
-    ) -> Array:
-        centre = self._last.sample.likeliest if self._last else np.zeros(self.limit_state.dimension)
-        forecasts = Forecasts(Belief(self.limit_state, Surrogate(surrogate.groups)), centre)
-        return forecasts.are_anomalies(calls, foreseen, deviations)
-
-    def weigh(self, surrogate: Surrogate, thorough: bool, has_moved: bool = False) -> Step:
-        """If `thorough`, on a larger sample, and allowing for the scatter of the last fits."""
-        belief, last, rng = Belief(self.limit_state, surrogate), self._last, self._rng
-        self._age += 1
-        is_like = last and last.sample.possible and last.belief.surrogate.fields == surrogate.fields
-        if thorough or has_moved or not is_like or self._age >= _FRESH_EVERY:
-            self._modes, self._age = belief.modes(rng), 0
-        sample = belief.sample(self.mixture(), _STEP_POINTS * (_THOROUGH if thorough else 1), rng)
-        paths = Paths(belief, sample, rng)
-        probability, variance = sample.population.mass(sample.chances)
-        error = max(paths.variance, self._scatter(sample)) if thorough else paths.variance
-        failures = sample.population.thinned(sample.fails, FAILURES_KEPT)
-        estimate = Estimate(min(probability, 1.0), variance, error, failures)
-        self._last, self._limits = Step(belief, sample, paths, estimate), paths.limits()
-        return self._last
-
-    def mixture(self) -> ClusterMixture:
-        """The density of the next sample."""
-        last = self._last.sample.possible if self._last else None
-        return density.mixture(self._modes, last, self.limit_state.dimension, self._rng)
-
-    def _scatter(self, sample: Sample) -> float:
-        """The mean square gap to the last fits, on the same sample."""
-        u, weights = sample.population.u, sample.population.weights
-        earlier = (Belief(self.limit_state, old).median(u) <= 0 for old in self._fits)
-        return float(
-            np.mean([(weights @ fails - weights @ sample.fails) ** 2 for fails in earlier])
+    def weigh(
+        self,
+        surrogates: Sequence[Surrogate],
+        thorough: bool,
+        has_moved: bool = False,
+        earlier: Sequence[Surrogate] = (),
+    ) -> Step:
+        """The error is at least the scatter of the `earlier` surrogates of the event's solver."""
+        belief, given = Belief(self.limit_state, surrogates[0]), self.evidence.on(surrogates)
+        known = (
+            self._evidence.weigh(Domain(EVERYWHERE, given), thorough) if self._evidence else None
+        )
+        pairs = zip(self._integrals, self._domains(belief, given), strict=True)
+        samples = [integral.weigh(domain, thorough, has_moved) for integral, domain in pairs]
+        paths = [self._paths(sample, known) for sample in samples]
+        errors = np.array([sum(own.variance for own in each.values()) for each in paths])
+        if earlier:
+            olds = [replace(belief, surrogate=old) for old in earlier]
+            errors = np.maximum(errors, [self._scatter(sample, olds) for sample in samples])
+        estimate = self._completed(self._estimate(errors))
+        variations, failing = self._variations(estimate, errors), samples[-1].failing.u
+        likeliest = failing[np.argsort(np.linalg.norm(failing, axis=1))[:1]].sum(axis=0)
+        return Step(
+            belief,
+            given,
+            estimate,
+            errors,
+            float(variations.max()),
+            paths[int(np.argmax(variations))],
+            _pooled([sample.possible for sample in samples], self.limit_state.dimension),
+            likeliest[: self.limit_state.dimension],
+            self._centre(given, known),
+            self._rarest(estimate),
         )
 
-    def finer(
-        self, step: Step, variation: float, enough: float
-    ) -> Iterator[tuple[Estimate, float]]:
-        """Estimates on a new sample that grows until its error is `variation`, or `enough` if long.
+    def _domains(self, failure: Margin, given: Given) -> list[Domain]:
+        return [Domain(failure, given)]
 
-        Each comes with the probability that a formula has no value.
-        """
-        mixture, totals, kept = self.mixture(), np.zeros(3), list[Population]()
-        for size in range(_FINAL_BLOCK, _MOST_POINTS + 1, _FINAL_BLOCK):
-            sample, count = step.belief.sample(mixture, _FINAL_BLOCK, self._rng, 2), len(kept) + 1
-            totals += *sample.population.mass(sample.chances), sample.undefined
-            kept.append(sample.population.thinned(sample.fails, FAILURES_KEPT // count + 1))
-            weights: Array = np.concatenate([part.weights for part in kept]) / count
-            failures = Population(np.vstack([part.u for part in kept]), weights, size)
-            probability = min(totals[0] / count, 1.0)
-            estimate = replace(
-                step.estimate,
-                probability=probability,
-                sampling_variance=max(totals[1] / count**2, (probability / size) ** 2),
-                failures=failures.thinned(weights > 0, FAILURES_KEPT),
-            )
-            yield estimate, totals[2] / count
-            allowed = max(variation, enough) if size >= _LONG_SAMPLE else variation
-            if totals[1] <= (allowed * totals[0]) ** 2:
+    def domain(self, failure: Margin, given: Given) -> Domain:
+        """That of the answer, with another margin of `failure`."""
+        return self._domains(failure, given)[-1]
+
+    @property
+    def total(self) -> float:
+        """What the integrals are divided by: the weight of the points that the evidence leaves."""
+        return max(self._evidence.masses[0], NOTHING) if self._evidence else 1.0
+
+    @property
+    def odds(self) -> float:
+        """About the prior probability of such evidence; 0 if no inputs give it."""
+        if self._evidence is None:
+            return 1.0
+        readings, total = self._evidence.domain.given.readings, self.total
+        return (readings.odds if readings else 1.0) * min(total, 1.0) if total > NOTHING else 0.0
+
+    def _paths(self, sample: Sample, known: Sample | None) -> dict[int, Paths]:
+        doubts = list(sample.doubts(1 / self.total))
+        if known:
+            doubts += known.doubts(-sample.possible.weights.sum() / self.total**2)
+        solvers = {own.belief.solver for own in doubts}
+        return {s: Paths([d for d in doubts if d.belief.solver == s], self._rng) for s in solvers}
+
+    def _scatter(self, sample: Sample, olds: Sequence[Belief]) -> float:
+        """The mean square gap to other beliefs, on the same sample."""
+        gaps = [sample.population.weights @ (sample.again(old) - sample.medians) for old in olds]
+        return float(np.mean(np.square(gaps))) / self.total**2
+
+    def _centre(self, given: Given, known: Sample | None) -> Array:
+        if known is None or self._evidence is None:
+            return np.zeros(given.dimension)
+        if known.possible:
+            return np.average(known.possible.u, axis=0, weights=known.possible.weights)
+        if given.readings and not given.readings.is_possible:
+            return given.readings.likeliest
+        return given.place(self._evidence.mixture().terms[-1].centre[None])[0][0]
+
+    def _estimate(self, errors: Array) -> Estimate:
+        own = self._integrals[0]
+        probability = min(own.masses[0] / self.total, 1.0)
+        variance = own.variances[0] / self.total**2 + (probability * self._evidence_variation) ** 2
+        return Estimate(probability, variance, errors[0])
+
+    def _completed(self, estimate: Estimate) -> Estimate:
+        """With its failing points, and `above` by the probability that a formula has no value."""
+        if not self.odds:
+            return Estimate.unknown()
+        last, details = self._integrals[-1], dict(estimate.details)
+        if self._evidence:
+            details["updated"] = self._evidence.points(self.total, self.evidence.axes)
+        failures = last.points(self.total, np.arange(self.limit_state.dimension))
+        return replace(
+            estimate, failures=failures, above=last.undefined / self.total, details=details
+        )
+
+    def _variations(self, estimate: Estimate, errors: Array) -> Array:
+        """The relative error that the surrogates put on each domain."""
+        is_found = estimate.probability > NOTHING
+        return np.array([estimate.surrogate_variation if is_found else math.inf])
+
+    def _rarest(self, estimate: Estimate) -> float:
+        return estimate.scale
+
+    def _sampling_variations(self) -> list[float]:
+        own = self._integrals[0]
+        return [math.sqrt(own.variances[0]) / max(own.masses[0], NOTHING * self.total)]
+
+    @property
+    def _evidence_variation(self) -> float:
+        return math.sqrt(self._evidence.variances[0]) / self.total if self._evidence else 0.0
+
+    def draw(self, size: int) -> Population:
+        """A new importance sample for the event, weighted by the evidence."""
+        own = self._integrals[0]
+        given, drawn = own.domain.given, own.mixture().draw(size, self._rng)
+        u, weights = given.place(drawn.u)
+        weights = weights * np.all([margin.median(u) <= 0 for margin in given.conditions], axis=0)
+        return Population(u, drawn.weights * weights / self.total, size)
+
+    def finer(self, step: Step, variation: float, enough: float) -> Iterator[Estimate]:
+        """Estimates on new samples that grow until their error is `variation`; `enough` if long."""
+        integrals = [*self._integrals, *filter(None, [self._evidence])]
+        for own in integrals:
+            own.start_again()
+            own.extend()
+        while True:
+            yield self._completed(self._estimate(step.errors))
+            variations = [*self._sampling_variations(), self._evidence_variation]
+            worst = integrals[int(np.argmax(variations))]
+            allowed = max(variation, enough) if worst.blocks >= _LONG_SAMPLE else variation
+            is_fine = math.hypot(max(variations[:-1]), variations[-1]) <= allowed
+            if is_fine or sum(own.blocks for own in integrals) >= _MOST_BLOCKS:
                 return
+            worst.extend()
+
+
+def exactly(domain: Domain, rng: np.random.Generator) -> float:
+    """The integral of a `domain` to a few per cent, with no word of its error."""
+    return float(Integral(rng).weigh(domain, thorough=True).possible.weights.sum())
+
+
+def _pooled(populations: Sequence[Population], dimension: int) -> Population:
+    """Each has the same weight."""
+    u = np.vstack([own.u[:, :dimension] for own in populations])
+    weights = np.concatenate([own.weights / (own.weights.sum() or 1.0) for own in populations])
+    return Population(u, weights, sum(own.size for own in populations))

@@ -36,6 +36,11 @@ class Scores:
         lowest = np.where(np.median(usual, axis=0) > 0, tables.min(axis=1), tables.max(axis=1))
         self.chart = Chart.of(np.vstack([usual, tables.T[np.abs(_NODES) == _STEP]]), lowest, called)
         self.directions, self._tables = directions[self.chart.columns], tables[self.chart.columns]
+        sweep, space = limit_state.problem.sweep, limit_state.problem.space
+        along = self.directions[:, sweep.axis(space)] if sweep else 0 * self.directions[:, 0]
+        self.is_swept = np.isclose(np.abs(along), 1.0)
+        """The inputs that only follow the swept one. They have the coordinate of the chart too."""
+        self._tables[self.is_swept] = np.nan
         self.axes = np.any(rises != 0, axis=(0, 2))
         """Those of the standard space that reach the solver."""
         self.rank = min(int(self.axes.sum()), int(slopes.any(axis=1).sum()))

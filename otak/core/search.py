@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from otak._types import Array
-from otak.core.estimate import Belief
+from otak.core.belief import Belief
 from otak.core.forecasts import Forecasts
 from otak.core.limit_state import FARTHEST
 from otak.core.scores import Scores
@@ -38,6 +38,7 @@ def normals(scores: Scores, count: int, rng: np.random.Generator) -> Array:
     size, odds = len(scores.directions), [_ONE_INPUT, _FEW_INPUTS, 1 - _ONE_INPUT - _FEW_INPUTS]
     used = rng.choice([1, 3, size], (count, 1), p=odds)
     found = rng.standard_normal((count, size)) * (rng.random((count, size)).argsort(axis=1) < used)
+    found[:, scores.is_swept] = 0.0  # it has no tail to hide a mechanism in
     spreads = np.linalg.norm(found @ scores.directions, axis=1)
     is_random = spreads > np.sqrt(np.finfo(float).eps)
     return found[is_random] / spreads[is_random, None]
@@ -61,11 +62,14 @@ class Search:
     def _open(self, normals: Array) -> Array:
         return normals[~np.any(self._clear @ normals.T > self._beta, axis=0)]
 
-    def unexplained(self) -> float:
-        """The probability of the largest half-space that is left open, bar negligible odds."""
+    def unexplained(self, shift: float = 0.0) -> float:
+        """The probability of the largest half-space that is left open, bar negligible odds.
+
+        The inputs may have moved towards it by a `shift`.
+        """
         reach = np.sort(np.max(self._clear @ self._hidden.T, axis=0, initial=0.0))
         rank = int(_NEGLIGIBLE_ODDS * self._count)
-        return float(ndtr(-reach[rank])) if rank < len(reach) else 0.0
+        return float(ndtr(shift - reach[rank])) if rank < len(reach) else 0.0
 
     def challenges(
         self,

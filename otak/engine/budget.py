@@ -26,7 +26,7 @@ class Budget:
         return self._settings["MaximumCallsNumber"] + (0 if is_set else self._evaluator.inherited)
 
     def left(self) -> int:
-        return max(self.calls - self._study.ledger.paid, 0)
+        return max(self.calls - self._study.ledger.paid - self._study.other_calls, 0)
 
     def check_design(self, missing: int) -> None:
         if missing and (needed := missing + self._study.ledger.paid) > self.calls:

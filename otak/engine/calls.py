@@ -28,8 +28,8 @@ class CallSettings(Configurable):
             A JSON Lines file, created if need be. :func:`~otak.readJournal` reads it.
         """
         self._loop.evaluator.open_journal(path, self.getModelVersion())
-        if self._loop.coarse:
-            self._loop.coarse.follow_journal(self._loop.evaluator, self.getModelVersion())
+        for side in self._loop.sides:
+            side.follow_journal(self._loop.evaluator, self.getModelVersion())
         if self._loop.evaluator.ledger.backlog:
             self._loop.restart()
 

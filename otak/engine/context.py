@@ -25,6 +25,7 @@ _ALWAYS_LISTED = (
 _NOT_LISTED = (
     *("Asked", "Probability", "Input", "Interval", "ProgressCallback"),
     *("Targets", "Shares", "SharesMade", "NextJournal"),
+    *("Evidence", "Ages", "Renewed", "SurvivedAge"),
 )
 _LONGEST_VALUE = 200  # characters
 
@@ -40,6 +41,7 @@ def context(study: Study, evaluator: Evaluator) -> dict[str, Any]:
         "journal": evaluator.journal and evaluator.journal.path,
         "notes": dict(study.notes),
         "tests": tests,
+        "otherCalls": study.other_calls,
         "time": time.time(),
         "versions": {
             "otak": otak.__version__,

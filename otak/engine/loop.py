@@ -4,7 +4,7 @@ import contextlib
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,8 @@ from otak.engine.watch import Figures, Watch
 from otak.evaluation.coarse import CoarseCalls, FormerCoarse
 from otak.evaluation.dispatch import Dispatcher
 from otak.evaluation.evaluator import Evaluator
-from otak.evaluation.ledger import Order, Plan
+from otak.evaluation.ledger import Call, Order, Plan
+from otak.evaluation.other_solver import OtherSolver
 from otak.evaluation.side_calls import LimitReached, SideCalls
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.request import Steps
@@ -99,6 +100,10 @@ class Loop:
             coarse.prepare(self.evaluator, self._executor, self.settings)
             self._confirm(coarse.evaluator, math.inf)
             self.coarse, coarse.is_ending = coarse, self._is_ending
+        for other in self._other_solvers({}):
+            other.prepare(self.evaluator, self._executor, self.settings)
+            self._confirm(other.evaluator, math.inf)
+            other.is_ending = self._is_ending_or_spent
         if not self.study.seed:
             if not self.evaluator.ledger.backlog:
                 self.budget.check_design(initial_calls())
@@ -115,6 +120,19 @@ class Loop:
         self._started, self._stop, self._ending = time.monotonic(), None, None
         self.evaluator.streaks.clear()
         self._watch.begin()
+
+    def _other_solvers(self, calls: Mapping[int, Sequence[Call]]) -> list[SideCalls]:
+        """Those that only the evidence reads. One that is new starts from its `calls`."""
+        others = self.study.other_solvers
+        for fact in self.settings.facts:
+            if (number := fact.solver) and number not in others:
+                others[number] = OtherSolver(fact.problem, number, calls.get(number, ()))
+        return list(others.values())
+
+    @property
+    def sides(self) -> list[SideCalls]:
+        """All that have a journal beside the run's."""
+        return [*filter(None, [self.coarse]), *self.study.other_solvers.values()]
 
     def change_coarse(self, model: ot.Function | None) -> None:
         """Set the coarse model's calls aside, and take up those that `model` has made before."""
@@ -141,8 +159,8 @@ class Loop:
     def _note_state(self) -> None:
         with contextlib.suppress(OSError, ValueError):  # the journal may be what has failed
             self.evaluator.note_state()
-            if self.coarse:
-                self.coarse.evaluator.note_state()
+            for side in self.sides:
+                side.evaluator.note_state()
 
     def verify(self, plan: Plan) -> None:
         """Follow `plan` next. The method then starts again, unless it knows those calls."""
@@ -278,7 +296,7 @@ class Loop:
         """
         try:
             return self._advance(count)
-        except LimitReached:  # among the calls of a coarse model
+        except LimitReached:  # among the calls that are made beside the run's
             if self.evaluator.ledger.running:
                 return []
             return self._halt(Stop(False, str(self._ending)))
@@ -389,6 +407,9 @@ class Loop:
         fields = {n: getattr(self.study, n) for n in _STUDY_FIELDS}
         fields |= {"stop": self._stop, "verdict": self.course.verdict, "duration": self._duration}
         fields["coarse"] = self.coarse and self.coarse.ledger.everything()
+        fields["others"] = {
+            n: own.ledger.everything() for n, own in self.study.other_solvers.items()
+        }
         fields["former_coarse"] = self._former_coarse
         return fields | self.evaluator.state()
 
@@ -400,6 +421,7 @@ class Loop:
         )
         self.evaluator.restore(state, self.settings["ModelVersion"])
         self._is_new = bool(self.study.seed)
+        self._other_solvers(state.get("others", {}))
         self._former_coarse = state.get("former_coarse", [])
         if calls := state.get("coarse"):
             self.coarse = CoarseCalls(self.study.problem, self.settings["CoarseModel"], calls)
@@ -410,6 +432,11 @@ class Loop:
     def _is_ending(self) -> bool:
         self._ending = self._ending or self._interruption()
         return self._ending is not None
+
+    def _is_ending_or_spent(self) -> bool:
+        if not self.budget.left():
+            self._ending = self.budget.affordable([])[1]
+        return self._is_ending()
 
     def _interruption(self) -> str | None:
         if self._elapsed() >= (limit := self.settings["MaximumTimeDuration"]):

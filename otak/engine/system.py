@@ -108,6 +108,8 @@ class SystemAlgorithm(Algorithm):
                 f"outputs, one at least, got {indices}."
             )
         loop = self._loop
+        if self._settings.facts:
+            raise RuntimeError("The evidence has been matched with the models: add it afterwards.")
         if loop.study.seed or loop.study.ledger.everything() or loop.evaluator.journal:
             raise RuntimeError(
                 "The models cannot change once there are calls or a journal: call setSharedModel "

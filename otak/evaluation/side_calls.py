@@ -1,6 +1,7 @@
 """Calls that are made beside those of a run, into a ledger of their own."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,12 +15,23 @@ class LimitReached(BaseException):
     """The run is to end, so some calls were not made. No `Exception`: it is not a failed fit."""
 
 
+def journal_beside(path: str, label: str) -> str:
+    """Such as ``calls.coarse.jsonl`` for ``calls.jsonl``."""
+    stem, suffix = os.path.splitext(path)
+    return f"{stem}.{label}{suffix}"
+
+
 class SideCalls:
     """A call that fails never stops the run."""
 
-    def __init__(self, problem: Problem) -> None:
+    label = ""
+    """If they have a journal, what its name has before the run's suffix."""
+
+    def __init__(self, problem: Problem, calls: Sequence[Call] = ()) -> None:
         self.problem, self.evaluator = problem, Evaluator(problem)
         self.evaluator.policy, self.ledger = "skip", self.evaluator.ledger
+        for call in calls:
+            self.ledger.add(call)
         self._dispatcher = Dispatcher(self.evaluator)
         self._block, self._limit = 1, math.inf
         self.is_ending: Callable[[], bool] = lambda: False
@@ -30,6 +42,15 @@ class SideCalls:
         self.evaluator.codes = main.codes
         self._block, self._limit = settings["BlockSize"], settings["MaximumCallDuration"]
         self._dispatcher.use(executor)
+        self.follow_journal(main, settings["ModelVersion"])
+
+    def follow_journal(self, main: Evaluator, version: str | None) -> None:
+        """Keep these calls beside the journal of the run, if it has one."""
+        if self.label and main.journal:
+            own, path = self.evaluator, journal_beside(main.journal.path, self.label)
+            if path != (own.journal and own.journal.path):
+                own.open_journal(path, version)
+                self.ledger.take()
 
     def pay(self, orders: Sequence[Order], with_gradient: bool = False) -> list[Call]:
         """The answer to each of the `orders`; only those that are not known cost a call."""

@@ -188,12 +188,16 @@ def final_estimate(answer: Answer) -> Generator[Request, None, Estimate]:
     return with_allowance(final, measured, target)
 
 
-def _allowed(measured: float, target: float) -> float:
+def least_error(target: float) -> float:
     """A step or a small mode can lie between the calls, however well the surrogate fits them.
 
     A looser target leaves wider gaps between them, so this floor grows as its root.
     """
-    return max(measured, SURROGATE_SHARE * min(target, math.sqrt(target * USUAL_TARGET)))
+    return SURROGATE_SHARE * min(target, math.sqrt(target * USUAL_TARGET))
+
+
+def _allowed(measured: float, target: float) -> float:
+    return max(measured, least_error(target))
 
 
 def spare_variation(measured: float, target: float) -> float:

@@ -31,6 +31,8 @@ class Request:
     """The wait ends with the first call that does."""
     replicates: int | Array = 0
     """For all points or for each: which of a stochastic model's calls at that point it is."""
+    is_sent: bool = False
+    """The rows of `u` are the solver's own inputs, which the event's law need not give."""
 
     def __bool__(self) -> bool:
         return bool(len(self.u)) or self.wait

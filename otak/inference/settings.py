@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from otak.inference.observations import MOST_AT_ONCE
+from otak.problem.evidence import Fact
 
 DOZEN = 12
 """The size of Echard's initial design, which most of the methods follow."""
@@ -50,6 +51,11 @@ class Settings:
     @property
     def is_stochastic(self) -> bool:
         return self.given.get("StochasticModel", False)
+
+    @property
+    def facts(self) -> tuple[Fact, ...]:
+        """The evidence and the measurements."""
+        return self.given.get("Evidence", ())
 
     @property
     def target(self) -> float:

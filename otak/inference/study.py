@@ -14,6 +14,7 @@ from otak._types import Array
 from otak.evaluation.costs import model_costs, paid_calls
 from otak.evaluation.dataset import Dataset
 from otak.evaluation.ledger import Key, Ledger, Order, Plan
+from otak.evaluation.side_calls import SideCalls
 from otak.inference.estimate import Estimate
 from otak.inference.observations import Observations
 from otak.inference.plain_calls import PlainCalls
@@ -63,6 +64,8 @@ class Study:
         """Where the method stands, if another process could go on from there."""
         self.questioned_at = 0
         """The calls when they were last searched for a lone one."""
+        self.other_solvers: dict[int, SideCalls] = {}
+        """Those that only the evidence reads, by their numbers."""
         self.has_warned_of_noise = False
         self.seeks_noise = False
         """Whether the method tells noise from shape by calls, which leaves nothing to guess."""
@@ -89,6 +92,17 @@ class Study:
     def placed(self, sent: Array) -> Array:
         """Physical points at which the solver gets the rows of `sent`; NaN where there is none."""
         return self._plain.placed(sent) if self._plain and len(sent) else sent
+
+    @property
+    def calls_made(self) -> int:
+        """Of every solver, whether they were paid for or given."""
+        others = sum(len(own.ledger.calls) for own in self.other_solvers.values())
+        return len(self.ledger.calls) + others
+
+    @property
+    def other_calls(self) -> int:
+        """Those that the other solvers were paid for."""
+        return sum(own.ledger.paid for own in self.other_solvers.values())
 
     def reseed(self) -> None:
         """For a method that starts again, and must not draw the very points of the run before."""
@@ -152,15 +166,17 @@ class Study:
         if not len(request.u):
             return []
         space, components = self.problem.space, self.problem.components
-        x = self._to_physical(points := self._confined(request.u))
-        for point, u in zip(x, space.canonical(points), strict=True):
-            self._standard.setdefault(point.tobytes(), u)
+        x = request.u
+        if not request.is_sent:
+            x = self._to_physical(points := self._confined(request.u))
+            for point, u in zip(x, space.canonical(points), strict=True):
+                self._standard.setdefault(point.tobytes(), u)
         models: list[Sequence[int]] = [range(len(self.problem.models))] * len(x)
         if request.components is not None:
             models = [[components[c].model] for c in np.broadcast_to(request.components, len(x))]
         rows = zip(x, models, np.broadcast_to(request.replicates, len(x)).tolist(), strict=True)
         orders = [Order(model, p, replicate=k) for p, own, k in rows for model in own]
-        orders = self._plain.sent(orders) if self._plain else orders
+        orders = self._plain.sent(orders) if self._plain and not request.is_sent else orders
         flags = np.repeat(np.broadcast_to(request.optional, len(x)), len(orders) // len(x))
         self.ledger.optional.update(order.key for order in compress(orders, flags))
         return list({order.key: order for order in orders}.values())
@@ -306,13 +322,6 @@ class Study:
         new = np.array([not ledger.find(o) and o.key not in ledger.running for o in orders])
         return new if anywhere else new & ~self.avoided(u, component)
 
-    def is_new_to_solver(self, point: Array) -> bool:
-        """`is_new`, for a study of one solver, which other points may give the same inputs."""
-        sent = self.problem.sent(self._to_physical(point[None]))[0]
-        order, ledger = Order(0, sent), self.ledger
-        is_known = ledger.find(order) is not None or order.key in ledger.running
-        return not (is_known or self.avoided(point[None])[0])
-
     def is_running(self, point: Array, component: int) -> bool:
         running = self.ledger.running
         return bool(running) and self.orders(Request(point[None], component))[0].key in running
@@ -391,7 +400,7 @@ class Study:
     def row(self, estimate: Estimate) -> dict[str, float]:
         lower, upper = estimate.interval()
         return {
-            "calls": self.ledger.paid,
+            "calls": self.ledger.paid + self.other_calls,
             "probability": estimate.probability,
             "lower": lower,
             "upper": upper,

@@ -49,17 +49,21 @@ def checked_event(event: Any) -> ot.RandomVector:
     return event
 
 
+def read_law(law: ot.Distribution) -> StandardSpace:
+    space = StandardSpace(law)
+    if refusals := [block.refusal for _, block in space.blocks if block.refusal]:
+        raise ValueError(refusals[0])
+    return space
+
+
 def read_event(event: Any) -> Problem:
     """Take an event apart, or say why it cannot be used."""
     event, reader = checked_event(event), _Reader()
     root = reader.read(event)
     distribution = reader.antecedent.getDistribution()
-    space = StandardSpace(distribution)
-    if refusals := [block.refusal for _, block in space.blocks if block.refusal]:
-        raise ValueError(refusals[0])
     problem = Problem(
         event=event,
-        space=space,
+        space=read_law(distribution),
         input_names=_input_names(distribution, reader.models[0]),
         models=tuple(reader.models),
         components=reader.parts.named_components(),
@@ -67,6 +71,20 @@ def read_event(event: Any) -> Problem:
         gate=root if isinstance(root, Gate) else Gate(True, (root,)),
     )
     return on_one_solver(problem)
+
+
+def antecedent(event: ot.RandomVector) -> ot.RandomVector:
+    """The inputs of an event that has been read."""
+    while isinstance(kind := event.getImplementation(), ot.UnionEvent | ot.IntersectionEvent):
+        event = kind.getEventCollection()[0]
+    return event.getAntecedent()
+
+
+def solver_identities(problem: Problem) -> tuple[Any, ...]:
+    """Two problems have the same only if one's calls serve the other."""
+    if wired := problem.wiring and Wired.behind(problem.models[0]):
+        return (_solver_identity(wired),)
+    return tuple(map(_identity, problem.models))
 
 
 def on_one_solver(problem: Problem) -> Problem:

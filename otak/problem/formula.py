@@ -91,10 +91,7 @@ class Formula(Storable):
     def __call__(self, table: Array) -> Array:
         """A row of outputs for each row of `table`."""
         if isinstance(self.function, ot.Function):
-            evaluation = self.function.getEvaluation()
-            evaluation.setCheckOutput(False)  # or one value that is not finite fails them all
-            values = evaluation(ot.Sample(np.ascontiguousarray(table[:, self.columns])))
-            return np.array(values).reshape(len(table), len(self.outputs))
+            return evaluated(self.function, table[:, self.columns])
         try:
             return np.column_stack(list(self._named(table).values()))
         except Exception as error:
@@ -151,6 +148,14 @@ class Formula(Storable):
                 f"{error}. Write it with NumPy, as np.maximum(a, b) for max(a, b), and "
                 "fy[:, None] beside a matrix."
             ) from error
+
+
+def evaluated(function: ot.Function, x: Array) -> Array:
+    """A cheap function's values, which need not be finite."""
+    evaluation = function.getEvaluation()
+    evaluation.setCheckOutput(False)  # or one value that is not finite fails them all
+    values = evaluation(ot.Sample(np.ascontiguousarray(x)))
+    return np.array(values).reshape(len(x), function.getOutputDimension())
 
 
 def _rows(value: Any, count: int) -> Array:

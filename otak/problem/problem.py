@@ -4,10 +4,12 @@ import pickle
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import openturns as ot
 
+from otak import _checks
 from otak._types import Array
 from otak.problem.composed import Wired
 from otak.problem.envelope import Envelope
@@ -158,6 +160,19 @@ class Problem:
     def sent(self, x: Array) -> Array:
         """What the solvers get at the physical points `x`."""
         return self.wiring.sent(self.wiring.table(x)) if self.wiring else x
+
+    def column(self, argument: str, input: Any) -> int:
+        """Of the `input` that the user has given, by its name or its index, as this `argument`."""
+        names = list(self.input_names)
+        if isinstance(input, str):
+            for known in (names, list(self.models[0].getInputDescription())):
+                if known.count(input) == 1:
+                    return known.index(input)
+        elif _checks.integer(argument, input, 0) < len(names):
+            return int(input)
+        raise ValueError(
+            f"{argument} must be the name or the index of one of {names}, got {input!r}."
+        )
 
     @property
     def is_family(self) -> bool:

@@ -25,10 +25,12 @@ class Sweep:
     column: int
     low: float
     high: float
+    is_linear: bool = False
+    """Whether it keeps its own scale, however many decades it runs over."""
 
     @property
     def is_geometric(self) -> bool:
-        return 0 < _DECADES * self.low <= self.high
+        return not self.is_linear and 0 < _DECADES * self.low <= self.high
 
     def values(self, places: Array) -> Array:
         share = (places + END) / (2 * END)

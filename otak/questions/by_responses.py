@@ -1,25 +1,26 @@
 """A probability from the responses of the event's solver, which `otak.core` learns."""
 
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import chain, islice
+from itertools import chain
 
 import numpy as np
 
-from otak._geometry import farthest
 from otak._types import Array
 from otak.checks.agreement import contradicted
 from otak.checks.check import Claim, least_share
+from otak.core.belief import Exact
 from otak.core.calls import Calls
-from otak.core.checks import Checks
-from otak.core.design import first_points
+from otak.core.checks import Checks, load_cases
+from otak.core.design import SPARE_CALLS
+from otak.core.evidence import Evidence
 from otak.core.learner import ORDINARY
 from otak.core.limit_state import LimitState
 from otak.core.margin import ComposedMargin
-from otak.core.probability import Probability, Step
-from otak.core.scores import Scores
+from otak.core.paths import Point
+from otak.core.probability import Probability, Step, exactly
+from otak.core.surrogate import Surrogate
 from otak.inference.calibration import NOTHING, UNCHECKED
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.estimator import (
@@ -31,191 +32,232 @@ from otak.inference.estimator import (
 from otak.inference.request import MaySteps, Request
 from otak.inference.study import Study
 from otak.problem.levels import discrete_inputs
+from otak.questions import surprise
 from otak.questions.question import verdict
+from otak.questions.solvers import Solver
 from otak.surrogates.schedule import stride
 
-SPARE_CALLS = 2
-"""Over the solver's inputs, in its initial design: they fix every slope, and test the plane."""
 _SEARCH_DUE = 0.3  # a coefficient of variation: from here on, the search knows how far out to look
-_FIXED_POINTS = 200  # at which an input must not vary, to count as fixed
-_FAR_MOVE = 0.2  # of a fixed input: a smaller change is like that of a random one
-_MOST_KNOWN = 300  # earlier calls that are learnt from: a fit on more would take seconds
 # Times the challenges wanted plus the inputs: tests that stay unclear rule nothing out.
 _MOST_TESTS = 2
 _MOST_AUDITS = 6  # calls: modes are sorted anew at each step, so one could always be found wanting
-_PAIR_DUE = 5  # initial designs: if the error is still too large by then, noise may be the reason
+_PAIR_DUE = 4  # initial designs: if the error is still too large after so many more, try for noise
 _PAIR_STEP = 1e-3  # standard deviations: far too short for a shape to show
 _NOISY = 0.01  # of a response's spread: a larger scatter needs a law of its own
 _PATIENCE = 300  # calls, after which the margin is tried as one number
 _NEGLIGIBLE = 0.1  # of the error that the target allows
+_MOST_TRIES = 3  # rounds of calls towards evidence that the surrogates hold to be impossible
 
 
 def suits(study: Study) -> bool:
-    """For a composed model; or if most calls lie where the inputs cannot be, and would be lost."""
+    """For what only the core answers, and for a composed model.
+
+    Also if most calls lie where the inputs cannot be, and would be lost.
+    """
     settings, problem = study.settings, study.problem
+    if settings.facts or settings["Ages"] is not None:
+        return True
     if settings.is_stochastic or study.uses_gradient or len(problem.models) > 1:
         return False
     if settings["CoarseModel"] is not None or settings["Surrogate"] is not None:
         return False
-    if problem.wiring:
+    if problem.wiring or settings["TargetProbability"]:
         return True
     points = study.standard([call for call in study.ledger.calls if call.y is not None])
     return 2 * np.isnan(points).any(axis=1).sum() > len(points)
 
 
 class ByResponses:
-    """Its `steps` end with None if the responses cannot be learnt, and the margin must be."""
+    """Its `steps` end with None if the responses cannot be learnt, and the margin can be.
 
-    def __init__(self, study: Study) -> None:
-        self.study, self._limit_state = study, LimitState(study.problem)
+    The evidence has draws of its own of the `fresh` inputs.
+    """
+
+    def __init__(self, study: Study, fresh: Sequence[int] = ()) -> None:
+        study.reseed()
+        self.study, problem, facts = study, study.problem, study.settings.facts
+        self.question = self._question(LimitState(problem), Evidence(facts, problem.space, fresh))
+        self._is_last_resort = bool(facts) or problem.sweep is not None
         # A result must not follow a script's later changes to the constants of its formulas.
-        self._wiring = study.problem.wiring and study.problem.wiring.snapshot()
-        self._ordinary = np.empty(0)
-        self._left_out: set[bytes] = set()
+        wiring = problem.wiring and problem.wiring.snapshot()
+        self._problem = replace(problem.without_models(), wiring=wiring)
+        self._facts = tuple(fact.for_result() for fact in facts)
+        self._last: Step | None = None
         self._audited = self._tested = 0
 
+    def _question(self, limit_state: LimitState, evidence: Evidence) -> Probability:
+        return Probability(limit_state, evidence, self.study.rng)
+
+    def _give_up(self, reason: str) -> Stop | None:
+        return Stop(False, reason) if self._is_last_resort else None
+
     def steps(self) -> MaySteps:
-        study = self.study
-        study.reseed()
+        study, question = self.study, self.question
+        if surprise.is_impossible(question.evidence.facts, study.rng):
+            return surprise.IMPOSSIBLE
         yield from study.call_given_design()
-        self._left_out = self._of_another_structure(self._calls())
-        calls = self._calls()
-        self.scores = scores = Scores(self._limit_state, calls.inputs, study.rng)
+        self.solvers = Solver.all(study, question.limit_state, question.evidence)
+        own = self.solvers[0]
         # Levels have no order, and only the method for a margin searches each of them.
-        has_levels = any(scores.axes[own.axis] for own in discrete_inputs(study.problem.space))
-        if has_levels or not scores.rank or (self._left_out and not study.problem.wiring):
+        has_levels = any(own.scores.axes[i.axis] for i in discrete_inputs(study.problem.space))
+        is_margin_better = has_levels or (own.has_moved and not study.problem.wiring)
+        if is_margin_better and not self._is_last_resort:
             return None
-        self._leave_out(calls)
-        size = study.settings.given.get("InitialDesignSize", scores.rank + SPARE_CALLS)
-        known = scores(np.vstack([calls.inputs, calls.running]))
-        if study.calls_left() and len(u := first_points(scores, known, size, study.rng)):
-            yield Request(u, 0)
-        while study.ledger.running and len(self._calls()) < size:
-            yield Request(wait=True, until_news=True)
-        if len(self._calls()) < max(min(size, scores.rank + 1), 3):
-            return None
-        made = len(study.ledger.calls)
-        self._last_call = made + _PATIENCE
-        self._pair_due: float = made + (_PAIR_DUE - 1) * (scores.rank + SPARE_CALLS)
-        return (yield from self._learn(Probability(self._limit_state, scores, study.rng)))
+        for solver in self.solvers:
+            if not solver.scores.rank:
+                return self._give_up(
+                    "No random input reaches a solver. Call it once, and put its responses in the "
+                    "formula."
+                )
+            if not (yield from solver.begin()):
+                return self._give_up("Too few calls have a value: raise the budget, or mend them.")
+        return (yield from self._learn())
 
-    def _calls(self) -> Calls:
-        study = self.study
-        left_out = self._left_out | {x.tobytes() for x in study.suspect_inputs()}
-        return Calls.of(study.ledger, study.problem, left_out)
-
-    def _of_another_structure(self, calls: Calls) -> set[bytes]:
-        """The calls with a fixed input far from its present value, if too few have varied it.
-
-        They cannot tell how it acts on the other inputs, and would make new calls look anomalous.
-        """
-        u = np.random.default_rng(0).normal(size=(_FIXED_POINTS, self.study.dimension))
-        usual, is_far = self._limit_state.sent_at(u), np.zeros(len(calls), dtype=bool)
-        for column in np.flatnonzero(np.ptp(usual, axis=0) == 0):
-            values, fixed = calls.inputs[:, column], usual[0, column]
-            if 2 * len(np.unique(values)) <= len(values):
-                is_far |= np.abs(values - fixed) > _FAR_MOVE * abs(fixed)
-        return {x.tobytes() for x in calls.inputs[is_far]}
-
-    def _leave_out(self, calls: Calls) -> None:
-        """Of too many earlier calls, keep the latest half and a spread of the others."""
-        if len(calls) > _MOST_KNOWN:
-            older, latest = np.split(self.scores(calls.inputs), [-_MOST_KNOWN // 2])
-            dropped = np.delete(calls.inputs[: len(older)], farthest(older, latest, len(latest)), 0)
-            self._left_out |= {x.tobytes() for x in dropped}
-
-    def _learn(self, question: Probability) -> MaySteps:
-        study, thorough = self.study, False
-        while len(study.ledger.calls) < self._last_call:
-            calls = self._calls()
-            step = self.step(question, calls, thorough)
+    def _learn(self) -> MaySteps:
+        study, thorough, tries = self.study, False, 0
+        first = study.calls_made
+        pair_due: float = first + _PAIR_DUE * (self.solvers[0].scores.rank + SPARE_CALLS)
+        while study.calls_made < first + _PATIENCE:
+            calls = [solver.calls() for solver in self.solvers]
+            step = self._last = self.step(calls, thorough)
             if step is None:
-                return None
-            self._ordinary = calls.inputs[question.learner.labels == ORDINARY]
-            least = least_share(study.settings.target) * step.estimate.scale
-            checks = Checks(step, calls, question.learner.labels, self.scores, least, study.rng)
-            self._report_provisional(step, checks)
+                return self._give_up("No level has that probability: the output may have an atom.")
+            if not self.question.odds:
+                if (tries := tries + 1) > _MOST_TRIES:
+                    return surprise.IMPOSSIBLE
+                for belief in step.given.beliefs:
+                    point = belief.limit_state, belief.own(step.centre[None])[0]
+                    yield from self._pay(belief.solver, self.solvers[belief.solver].new([point], 1))
+                continue
+            labels = self.solvers[0].fits.learner.labels
+            self._ordinary = calls[0].inputs[labels == ORDINARY]
+            scores, beta = self.solvers[0].scores, step.index(self._least_share(step))
+            checks = Checks(step, calls[0], labels, scores, beta, study.rng)
+            self.report(self._provisional(step, checks), step)
             is_met, was_thorough, thorough = self._is_met(step), thorough, False
-            if not is_met and len(calls) >= self._pair_due and len(step.paths.u):
-                self._pair_due = math.inf
+            if not is_met and study.calls_made >= pair_due and step.paths[0].points:
+                pair_due = math.inf
                 if (yield from self._is_noisy(step)):
-                    return None
-            elif request := self._next_calls(step, checks, calls):
-                yield from study.hand_over(request, partial(self._learn, question))
+                    return self._give_up(
+                        "The solver's responses are noisy, and this question takes no noise. "
+                        "Tighten the solver's tolerances."
+                    )
+            elif (yield from self._improve(step, checks, calls)):
+                continue
             elif not is_met:
-                return None
+                return self._give_up(
+                    "No call would reduce the error: no failure is found, or only where calls fail."
+                )
             elif was_thorough:
-                return (yield from self._conclude(question, step))
+                return (yield from self._conclude(step, checks))
             else:
                 thorough = True
                 yield Request()
-        return None
+        return self._give_up(
+            f"The responses are still not learnt after {_PATIENCE} calls. Move their kinks and "
+            "limits into the formula of an otak.ComposedModel, or loosen the target."
+        )
 
-    def step(self, question: Probability, calls: Calls, thorough: bool) -> Step | None:
-        return question.weigh(question.fit(calls), thorough)
+    def fitted(self, calls: Sequence[Calls]) -> list[Surrogate]:
+        pairs, failure = zip(self.solvers, calls, strict=True), self.question.limit_state
+        return [solver.fits.fit(own, failure, self._last) for solver, own in pairs]
+
+    def weigh(self, calls: Sequence[Calls], thorough: bool, has_moved: bool = False) -> Step:
+        surrogates, latest = self.fitted(calls), self.solvers[0].fits.latest
+        return self.question.weigh(surrogates, thorough, has_moved, list(latest) * thorough)
+
+    def step(self, calls: Sequence[Calls], thorough: bool) -> Step | None:
+        return self.weigh(calls, thorough)
 
     def _is_met(self, step: Step) -> bool:
-        allowed = SURROGATE_SHARE * self.study.settings.target
-        return step.estimate.probability > NOTHING and step.estimate.surrogate_variation < allowed
+        return step.variation < SURROGATE_SHARE * self.study.settings.target
+
+    def _least_share(self, step: Step) -> float:
+        """Of the probability, that a hidden mode must have to matter."""
+        return least_share(self.study.settings.target)
+
+    def _power(self, step: Step) -> int:
+        """Of the search for hidden modes that is due at this `step`."""
+        is_due = step.variation < _SEARCH_DUE or step.estimate.probability <= NOTHING
+        return self.study.settings["ChallengesNumber"] if is_due else 0
 
     def _is_noisy(self, step: Step) -> Generator[Request, None, bool]:
         """Whether two calls side by side differ in a response that holds much of the error."""
-        study, columns = self.study, list(step.paths.limits())
-        shifts = np.outer([0.0, _PAIR_STEP], study.rng.normal(size=study.dimension))
-        orders = study.orders(pair := Request(step.paths.u[0] + shifts, 0, wait=True))
+        study, solver, (case, u) = self.study, self.solvers[0], step.paths[0].points[0]
+        shift, columns = _PAIR_STEP * study.rng.normal(size=len(u)), list(step.paths[0].limits())
+        pair = replace(solver.request([(case, u), (case, u + shift)]), wait=True)
+        orders = study.orders(pair)
         yield pair
-        ended = [call.y for call in map(study.ledger.find, orders) if call and call.y is not None]
-        spreads = np.subtract(*np.quantile(self._calls().responses[:, columns], [0.75, 0.25], 0))
-        return len(ended) == 2 and bool(
-            np.any(np.abs(ended[0] - ended[1])[columns] > _NOISY * spreads)
-        )
+        ended = Calls.of(study.problem, filter(None, map(study.ledger.find, orders))).responses
+        spreads = np.subtract(*np.quantile(solver.calls().responses, [0.75, 0.25], axis=0))
+        return len(ended) == 2 and bool(np.any((np.ptp(ended, axis=0) > _NOISY * spreads)[columns]))
 
-    def _next_calls(self, step: Step, checks: Checks, calls: Calls) -> Request:
-        """The checks first, then the calls that remove the most error."""
-        study, estimate, is_met = self.study, step.estimate, self._is_met(step)
-        count = stride(len(calls)) if study.is_serial else study.batch_size
-        power = study.settings["ChallengesNumber"]
-        tests: Iterator[Array] = iter(()) if len(calls.running) else checks.traces()
-        if estimate.surrogate_variation < _SEARCH_DUE or estimate.probability <= NOTHING:
-            tests = chain(tests, checks.challenges(power))
-        most = _MOST_TESTS * (power + self.scores.rank) - self._tested
-        request = self._request(tests, min(count, max(most, 0)), optional=True)
-        self._tested += len(request.u)
+    def _improve(
+        self, step: Step, checks: Checks, calls: Sequence[Calls]
+    ) -> Generator[Request, None, bool]:
+        """The checks first, then the calls that remove the most error; False if none is due."""
+        study, own, is_met = self.study, self.solvers[0], self._is_met(step)
+        count = stride(len(calls[0])) if study.is_serial else study.batch_size
+        power = self._power(step)
+        wanted = chain(() if len(calls[0].running) else checks.traces(), checks.challenges(power))
+        most = _MOST_TESTS * (study.settings["ChallengesNumber"] + own.scores.rank) - self._tested
+        tests = own.new(self._of_failure(wanted), min(count, most))
+        self._tested += len(tests)
+        points: list[list[Point]] = [list(tests), *([] for _ in self.solvers[1:])]
         if is_met and self._audited < _MOST_AUDITS:
-            audits = self._request(checks.audits(), count - len(request.u))
-            request, self._audited = request + audits, self._audited + len(audits.u)
+            points[0] += own.new(self._of_failure(checks.audits()), count - len(tests))
+            self._audited += len(points[0]) - len(tests)
+        points[0] += own.new(self._of_failure(checks.levels()), count - len(points[0]))
+        for number, solver in enumerate(self.solvers):
+            cases = load_cases(step, number, calls[number])
+            points[number] += solver.new(cases, count - len(points[number]))
         # A block is filled up, but no call is made only to keep a worker busy.
-        if not is_met or (request and not study.wanted):
-            best = step.paths.best_calls(calls.running, study.rng)
-            request += self._request(best, count - len(request.u))
-        return request or Request(wait=bool(len(calls.running)))
+        if not is_met or (points[0] and not study.wanted):
+            worst = 0 if is_met else max(step.paths, key=lambda n: step.paths[n].variance)
+            best = step.paths[worst].best_calls(calls[worst].running, study.rng)
+            points[worst] += self.solvers[worst].new(best, count - len(points[worst]))
+        for number, chosen in enumerate(points):
+            yield from self._pay(number, chosen, np.arange(len(chosen)) < len(tests))
+        if is_waiting := not any(points) and bool(len(calls[0].running)):
+            yield Request(wait=True)
+        return any(points) or is_waiting
 
-    def _request(self, points: Iterable[Array], count: int, optional: bool = False) -> Request:
-        new = (u for u in points if self.study.is_new_to_solver(u))
-        u = np.reshape(list(islice(new, count)), (-1, self.study.dimension))
-        return Request(u, 0, optional=optional)
+    def _of_failure(self, points: Iterable[Array]) -> Iterator[Point]:
+        return ((self.question.limit_state, u) for u in points)
 
-    def _report_provisional(self, step: Step, checks: Checks) -> None:
+    def _pay(
+        self, number: int, points: Sequence[Point], optional: bool | Array = False
+    ) -> Generator[Request, None, None]:
+        """Whoever asks for one job at a time gets one."""
+        study = self.study
+        for request in self.solvers[number].pay(points, optional) if points else ():
+            yield from request.blocks(1) if study.asking and study.is_serial else [request]
+
+    def _provisional(self, step: Step, checks: Checks) -> Estimate:
         """What the user gets if a limit ends the run here, before the checks are passed."""
         self.study.notes["search"] = (
             "Hidden failure modes: the calls made would find a mode of the solver that is worth "
-            f"{100 * least_share(self.study.settings.target):.0f} % of this probability, "
+            f"{100 * self._least_share(step):.0f} % of this probability, "
             f"{min(int(100 * (1 - checks.search.missed)), 99)} times in 100."
         )
-        variance = UNCHECKED**2 * step.estimate.surrogate_variance
-        above = checks.search.unexplained() + step.sample.undefined
-        self.report(replace(step.estimate, surrogate_variance=variance, above=above), step)
+        estimate, hidden = step.estimate, checks.search.unexplained(step.shift)
+        variance = UNCHECKED**2 * estimate.surrogate_variance
+        return replace(estimate, surrogate_variance=variance, above=estimate.above + hidden)
 
-    def _conclude(self, question: Probability, step: Step) -> MaySteps:
+    def _conclude(self, step: Step, checks: Checks) -> MaySteps:
         target, measured = self.study.settings.target, step.estimate.surrogate_variation
-        for last in question.finer(
-            step, SAMPLING_SHARE * target, spare_variation(measured, target)
-        ):
-            final, undefined = last
+        enough = spare_variation(measured, target)
+        for last in self.question.finer(step, SAMPLING_SHARE * target, enough):
+            final = last
             yield Request()
-        final = replace(with_allowance(final, measured, target), above=undefined)
-        self.report(final, step)
-        if contradicted(Claim.last(self.study))[0]:
+        return self._concluded(with_allowance(final, measured, target), step)
+
+    def _concluded(self, final: Estimate, step: Step, stop: Stop | None = None) -> Stop | None:
+        """Report the `final` estimate, and see whether anything speaks against it."""
+        study, target = self.study, self.study.settings.target
+        undefined, lost = step.estimate.above, self._where_calls_fail(step)
+        self.report(final.widened(lost, lost, target)[0], step)
+        if not self._is_last_resort and contradicted(Claim.last(study))[0]:
             return None
         if undefined > _NEGLIGIBLE * target * final.probability:
             return Stop(
@@ -223,18 +265,37 @@ class ByResponses:
                 f"The formulas have no value with a probability of {undefined:.2g}, which widens "
                 "the interval. Give them one wherever the inputs can be.",
             )
-        return verdict(final, target)
+        if lost > target * final.probability:
+            return Stop(
+                False,
+                f"Calls fail in a region whose probability of {lost:.2g} widens the interval. Mend "
+                "the model there.",
+            )
+        return surprise.judged(stop or verdict(final, target), self.question.odds)
+
+    def _where_calls_fail(self, step: Step) -> float:
+        """The probability of that region. The loop weighs it, unless the law is another."""
+        region = self.study.observations().crash_region
+        if region is None or not self._is_last_resort:
+            return 0.0
+        inside = Exact(lambda u: region.score(step.belief.own(u)))
+        return (
+            exactly(self.question.domain(inside, step.given), self.study.rng) / self.question.total
+        )
 
     def report(self, estimate: Estimate, step: Step) -> None:
         self.study.report(self.with_margins(estimate, step))
 
     def with_margins(self, estimate: Estimate, step: Step) -> Estimate:
-        """With the surrogate of each component, which results read."""
-        problem = replace(step.belief.limit_state.problem, wiring=self._wiring)
-        seen, margins = self.study.observations(), []
-        for read in problem.components:
+        """With what results read: the surrogate of each component, and those of the solvers."""
+        margins, details = [], dict(estimate.details)
+        for index, read in enumerate(step.belief.limit_state.problem.components):
+            seen = self.study.observations(index)
             design = seen.u, read.margin_of(seen.y)
             margins.append(
-                ComposedMargin(problem, read, step.belief.surrogate, design, self._ordinary)
+                ComposedMargin(self._problem, read, step.belief.surrogate, design, self._ordinary)
             )
-        return replace(estimate, surrogates=margins)
+        if self._facts:
+            others = tuple(solver.fits.latest[-1] for solver in self.solvers[1:])
+            details |= {"facts": self._facts, "odds": self.question.odds, "solvers": others}
+        return replace(estimate, surrogates=margins, details=details)

@@ -13,15 +13,15 @@ from otak._types import Array
 from otak.evaluation.tables import named_sample
 from otak.inference.estimate import Estimate
 from otak.results import design_values, graphs, limit_state, sensitivity, sobol
-from otak.results.base import RunResult
-from otak.results.failure_domain import FailureDomain
+from otak.results.failure_domain import FailureDomain, generator
 from otak.results.failures import design_points, failing_sample
 from otak.results.functions import named_point
 from otak.results.thresholds import nearby_thresholds, probabilities_at
+from otak.results.updated import Updated
 from otak.sampling.population import Population, largest_population
 
 
-class Analysis(RunResult):
+class Analysis(Updated):
     """The part of :class:`~otak.ReliabilityResult` that samples the final surrogates."""
 
     def getMeanPointInEventDomain(self) -> ot.Point:
@@ -41,7 +41,10 @@ class Analysis(RunResult):
         most = largest_population(problem.space.physical_dimension) // 4
         if (size := _checks.integer("size", size)) > most:
             raise ValueError(f"size must be at most {most}, for the memory's sake; got {size}.")
-        u = failing_sample(self._failing(), size)
+        if self._facts:
+            u = self._failures().resample(size, generator(self._record, 10))
+        else:
+            u = failing_sample(self._failing(), size)
         return named_sample(problem.space.to_physical(u), problem.input_names)
 
     def getDesignPoints(self) -> ot.Sample:
@@ -266,6 +269,11 @@ class Analysis(RunResult):
     @cached_property
     def _domain(self) -> FailureDomain:
         self._surrogate(0)  # or says why there is none
+        if self._facts:
+            raise RuntimeError(
+                "Design points, factors and other thresholds are those of the prior law: take them "
+                "from a run without the evidence, on the same journal."
+            )
         return FailureDomain(self._record)
 
     @cached_property
@@ -298,7 +306,8 @@ class Analysis(RunResult):
         return self._domain
 
     def _failures(self) -> Population:
-        return self._failing().failures
+        own = self._record.estimate.failures
+        return own if own and self._facts else self._failing().failures
 
     def _steps(self) -> Sequence[Mapping[str, float]]:
         if not self._record.history:

@@ -21,6 +21,8 @@ from otak.results.html import html_table, problem_rows
 from otak.results.record import Record
 from otak.surrogates.posterior import Posterior
 
+VERDICTS = {True: "met", False: "not met", None: "undecided"}
+
 
 def stored_record(record: Record) -> dict[str, Any]:
     """The models go apart, so that a result still opens where they cannot be loaded."""
@@ -66,7 +68,8 @@ class RunResult:
 
     def getCallsNumber(self) -> int:
         """Return the number of model calls; outputs given with the initial design are free."""
-        return sum(call.paid for call in self._record.calls)
+        others = self._record.context.get("otherCalls", 0)  # of the solvers of the evidence
+        return sum(call.paid for call in self._record.calls) + others
 
     def getCoarseCallsNumber(self) -> int:
         """Return the number of calls of the coarse model; 0 if there is none."""
@@ -162,12 +165,23 @@ class RunResult:
             The page's heading, such as ``"Girder 7"``.
         target : float, optional
             The highest probability of failure that is allowed. The verdict then opens with "met",
-            "not met" or "undecided", from the 95 % interval. A quantile, a curve and a design take
-            none.
+            "not met" or "undecided", from the 95 % interval. By default it is the run's own. For a
+            service life it is a hazard rate. A quantile, a curve and a design take none.
         """
         from otak.results import report  # it loads Matplotlib and Jinja
 
         report.write(self, path, title, target)
+
+    def _judged(self) -> tuple[float, float, float]:
+        """The probability that a target is held against, and its 95 % bounds."""
+        raise NotImplementedError
+
+    def _meets(self, target: float) -> bool | None:
+        """A run that has not converged may have missed a failure mode, so it cannot show safety."""
+        _, low, high = self._judged()
+        if low > target:
+            return False
+        return True if high <= target and self.getHasConverged() else None
 
     def _calls(self, component: int) -> list[Call]:
         model = self._record.problem.components[self._check_component(component)].model

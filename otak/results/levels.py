@@ -63,7 +63,7 @@ class Levels:
     def centred(self, estimate: Estimate, probability: float) -> Estimate:
         """`estimate`, moved to the level that has this `probability`."""
         if not 0 < estimate.probability < 1:
-            return replace(estimate, details={"levels": vars(self)})
+            return replace(estimate, details={**estimate.details, "levels": vars(self)})
         ratio = probability / estimate.probability
         shift = float(ndtri(estimate.probability) - ndtri(probability))
         outputs = np.array([self.at(shift + step) for step in self.shifts])
@@ -72,7 +72,7 @@ class Levels:
             probability=probability,
             sampling_variance=ratio**2 * estimate.sampling_variance,
             surrogate_variance=ratio**2 * estimate.surrogate_variance,
-            details={"levels": vars(replace(self, outputs=outputs))},
+            details={**estimate.details, "levels": vars(replace(self, outputs=outputs))},
         )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import openturns as ot
@@ -9,8 +10,10 @@ from scipy.special import ndtri
 
 from otak import _checks, _migration
 from otak.evaluation.tables import named_sample
+from otak.inference.estimate import Estimate
+from otak.results import other_law
 from otak.results.analysis import Analysis
-from otak.results.base import opened_record, stored_record
+from otak.results.base import VERDICTS, opened_record, stored_record
 from otak.results.functions import named_point
 from otak.results.noise_free import noise_free
 from otak.results.record import Record
@@ -120,9 +123,53 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
         probability : :class:`openturns.Point`
             The estimate, its lower bound and its upper bound.
         """
-        level, estimate = _checks.positive("level", level, 1.0), noise_free(self._record)
-        values = [estimate.probability, *estimate.interval(level)]
-        return named_point(values, ["probability", "lower", "upper"])
+        level = _checks.positive("level", level, 1.0)
+        return _with_bounds(noise_free(self._record), level)
+
+    def computeProbabilityFor(self, law: ot.Distribution, level: float = 0.95) -> ot.Point:
+        """Return the probability that the event would have under another `law`, with no new call.
+
+        The interval widens as that law leaves the calls behind, and allows for the hidden modes
+        that they do not rule out there. For a narrow one, run that law on the same journal.
+
+        Parameters
+        ----------
+        law : :class:`openturns.Distribution`
+            Of the event's inputs, in their order. Any evidence updates it.
+        level : float, default 0.95
+
+        Returns
+        -------
+        probability : :class:`openturns.Point`
+            The estimate, its lower bound and its upper bound.
+        """
+        level, record = _checks.positive("level", level, 1.0), self._record
+        space = other_law.checked_space(record, law)
+        return _with_bounds(other_law.weighed(record, space, self._facts), level)
+
+    def getPriorProbability(self, level: float = 0.95) -> ot.Point:
+        """Return the probability without the evidence, as :meth:`computeProbabilityFor` would."""
+        return _with_bounds(self._prior, _checks.positive("level", level, 1.0))
+
+    @cached_property
+    def _prior(self) -> Estimate:
+        record = self._record
+        return (
+            other_law.weighed(record, record.problem.space, ()) if self._facts else record.estimate
+        )
+
+    def getMeetsTarget(self) -> bool | None:
+        """Return whether the probability is under the one given to ``setTargetProbability``.
+
+        It is None if the 95 % interval holds that target. It is never True for a run that has not
+        converged, which may have missed a failure mode.
+        """
+        if (target := self._record.context.get("target")) is None:
+            raise RuntimeError("The run had no target: give it one with setTargetProbability.")
+        return self._meets(target)
+
+    def _judged(self) -> tuple[float, float, float]:
+        return self._record.estimate.probability, *self._record.estimate.interval()
 
     def getConfidenceLength(self, level: float = 0.95) -> float:
         """Return the length of :meth:`getProbabilityConfidenceInterval`."""
@@ -175,8 +222,19 @@ class ReliabilityResult(Analysis, ot.ProbabilitySimulationResult):
             ("95 % interval", f"[{low:.4g}, {high:.4g}]"),
             ("coefficient of variation", variation),
             ("reliability index", f"{self.getReliabilityIndex():.3f}"),
+            *self._verdict_rows(),
             *super()._summary(),
         ]
 
+    def _verdict_rows(self) -> list[tuple[str, str]]:
+        if (target := self._record.context.get("target")) is None:
+            return []
+        return [("target", f"{target:g} is {VERDICTS[self._meets(target)]}")]
+
     def __repr_markdown__(self) -> str:
         return str(self)
+
+
+def _with_bounds(estimate: Estimate, level: float) -> ot.Point:
+    values = [estimate.probability, *estimate.interval(level)]
+    return named_point(values, ["probability", "lower", "upper"])

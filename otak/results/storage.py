@@ -13,7 +13,7 @@ from typing import Any
 
 from otak import _migration, surrogates
 from otak._storable import Storable
-from otak.core import margin, shaped  # noqa: F401 (their classes are stored)
+from otak.core import lifetime, margin, shaped  # noqa: F401 (their classes are stored)
 from otak.evaluation.crash_region import CrashRegion
 from otak.evaluation.ledger import Call, Order
 from otak.inference.estimate import Estimate, Stop
