@@ -10,7 +10,7 @@ METHODS = [
     method
     for name in otak.__all__
     if hasattr(method := getattr(otak, name), "setJournal")
-    and method not in (otak.AdaptiveDesign, otak.AdaptiveFragility, otak.AdaptiveQuantile)
+    and name not in ("AdaptiveDesign", "AdaptiveFragility", "AdaptiveLifetime", "AdaptiveQuantile")
 ]
 """Those that estimate one probability."""
 SEED = int(os.environ.get("OTAK_TEST_SEED", "0"))

@@ -102,20 +102,22 @@ def is_wrong(row: Row) -> bool:
 
 def print_table(rows: Sequence[Row]) -> None:
     print_header(
-        "question", "runs", "converged", "wrong", "covered", "calls", "of the first", "seconds"
+        ["question", "runs", "converged", "wrong", "covered", "calls", "of the first", "seconds"]
     )
     for question in QUESTIONS:
         if own := [row for row in rows if row["question"] == question]:
             pairs = [pair for row in own for pair in zip(row["answers"], row["true"], strict=True)]
             print_line(
-                question,
-                len(own),
-                sum(row["converged"] for row in own),
-                sum(map(is_wrong, own)),
-                f"{np.mean([low <= true <= high for (_, low, high), true in pairs]):.1%}",
-                f"{np.median([row['calls'] for row in own]):g}",
-                f"{np.median([row['calls'] / row['first'] for row in own]):.2f}",
-                f"{np.median([row['seconds'] for row in own]):.1f}",
+                [
+                    question,
+                    len(own),
+                    sum(row["converged"] for row in own),
+                    sum(map(is_wrong, own)),
+                    f"{np.mean([low <= true <= high for (_, low, high), true in pairs]):.1%}",
+                    f"{np.median([row['calls'] for row in own]):g}",
+                    f"{np.median([row['calls'] / row['first'] for row in own]):.2f}",
+                    f"{np.median([row['seconds'] for row in own]):.1f}",
+                ]
             )
 
 

@@ -24,6 +24,7 @@ _DECAY = (0.0, 0.15)  # of the strengths, over the whole life
 _WEAR = 0.08  # of a stiffness, over the whole life, in half of the structures
 _PROOF = (0.5, 1.0)  # of the way from the median loads to those of failure
 _READING_ERROR = (0.02, 0.3)  # of the spread: plain sampling gives no reference for a finer one
+_LEAST_SPREAD = 0.01  # of a response, which the loads alone may decide
 _MOVE = 0.3  # standard deviations, by which another law moves and widens each input at most
 _BLOCK, _MOST_BLOCKS = 50_000, 60
 _PRECISION = 0.01  # of a reference
@@ -226,7 +227,7 @@ def structure(seed: int) -> Structure:
         moves,
     )
     responses = found.measured(rng.standard_normal((_PARTICLES, size + 1)))
-    spread = responses.std() or 0.1 * abs(responses[0])  # the loads alone may decide it
+    spread = max(responses.std(), _LEAST_SPREAD * abs(responses[0]))
     error = spread * np.exp(rng.uniform(*np.log(_READING_ERROR)))
     return replace(found, error=error, reading=responses[0] + error * rng.standard_normal())
 
@@ -241,4 +242,4 @@ REFERENCES: dict[str, Callable[[Structure], list[float]]] = {
     ],
     "other law": lambda own: [own.under_other_law()],
 }
-"""For a life: the probabilities by the first period, a third of them and all; and the last hazard."""
+"""For a life: the probability by the first period, a third of them and all; the last hazard."""

@@ -35,6 +35,7 @@ from otak.problem.levels import discrete_inputs
 from otak.questions import surprise
 from otak.questions.question import verdict
 from otak.questions.solvers import Solver
+from otak.results.formulas import evidence_texts
 from otak.surrogates.schedule import stride
 
 _SEARCH_DUE = 0.3  # a coefficient of variation: from here on, the search knows how far out to look
@@ -82,6 +83,7 @@ class ByResponses:
         wiring = problem.wiring and problem.wiring.snapshot()
         self._problem = replace(problem.without_models(), wiring=wiring)
         self._facts = tuple(fact.for_result() for fact in facts)
+        self._texts = [evidence_texts(fact) for fact in facts]
         self._last: Step | None = None
         self._audited = self._tested = 0
 
@@ -298,4 +300,5 @@ class ByResponses:
         if self._facts:
             others = tuple(solver.fits.latest[-1] for solver in self.solvers[1:])
             details |= {"facts": self._facts, "odds": self.question.odds, "solvers": others}
+            details["texts"] = self._texts
         return replace(estimate, surrogates=margins, details=details)

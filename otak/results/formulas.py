@@ -14,7 +14,9 @@ import openturns as ot
 
 from otak.evaluation.header import solver_digests
 from otak.problem.composed import Wired
+from otak.problem.evidence import Fact
 from otak.problem.formula import Formula
+from otak.problem.problem import Problem
 from otak.problem.wiring import Wiring
 from otak.results.record import Record
 
@@ -25,10 +27,10 @@ OPERATIONS = ("BINARY", "UNARY", "COMPARE", "LOAD_CONST", "LOAD_SMALL_INT")
 NO_TEXT = "a function whose text is not available"
 
 
-def wiring_of(record: Record, model: int) -> Wiring | None:
+def wiring_of(problem: Problem, model: int) -> Wiring | None:
     """Also of a composed model that was learnt as a plain function."""
-    wired = Wired.behind(record.problem.models[model])
-    return record.problem.wiring or (wired.wiring if wired else None)
+    wired = Wired.behind(problem.models[model])
+    return problem.wiring or (wired.wiring if wired else None)
 
 
 def identity_rows(function: ot.Function, which: str) -> list[tuple[str, str]]:
@@ -48,13 +50,21 @@ def _symbolic_text(function: ot.Function) -> str | None:
 
 def formula_texts(record: Record) -> list[tuple[int, str, str]]:
     """The model, name and text of each part of a composed model. A stored result has kept them."""
-    if "formulas" in record.context:
-        return record.context["formulas"]
+    return record.context.get("formulas") or _parts(record.problem)
+
+
+def evidence_texts(fact: Fact) -> list[tuple[str, str]]:
+    """The name and text of each formula of a `fact`."""
+    own = [row for model in fact.problem.models for row in identity_rows(model, "model")]
+    return own + [(name, text) for _, name, text in _parts(fact.problem)]
+
+
+def _parts(problem: Problem) -> list[tuple[int, str, str]]:
     rows = []
-    for model, function in enumerate(record.problem.models):
+    for model, function in enumerate(problem.models):
         if wired := Wired.behind(function):
             rows += [(model, *row) for row in identity_rows(wired.solver, "solver")]
-        if wiring := wiring_of(record, model):
+        if wiring := wiring_of(problem, model):
             formulas = dict.fromkeys([wiring.before, *(after for after, _ in wiring.outputs)])
             rows += [(model, _name(each), _text(each)) for each in formulas if each]
     return rows

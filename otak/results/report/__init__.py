@@ -8,7 +8,8 @@ from typing import Any
 from otak.evaluation.journal_rows import FORMAT
 from otak.results.base import RunResult
 from otak.results.design import DesignResult
-from otak.results.report import design, factors, findings, page, pictures, study
+from otak.results.lifetime import LifetimeResult
+from otak.results.report import assessment, design, factors, findings, page, pictures, study
 from otak.results.report.calls import calls_section, failed_section
 from otak.results.report.target import checked_target
 
@@ -22,13 +23,16 @@ def write(result: RunResult, path: Any, title: Any, target: Any) -> None:
     file, record, target = _file(path), result._record, checked_target(result, target)
     if not isinstance(title, str | None):
         raise TypeError(f'title must be a text such as "Girder 7", got {title!r}.')
-    how = [study.settings(record), pictures.graphs(result)]
+    how = [study.settings(record), pictures.graphs(result, target)]
     if isinstance(result, DesignResult):
         sections = [*design.sections(result), study.event(record), *how]
     else:
-        found = findings.curve(result) or findings.failure(result)
-        sections = [study.event(record), study.inputs(record), *how, found]
-        sections += factors.sections(result, target)
+        sections = [study.event(record), study.inputs(record), *assessment.evidence(result), *how]
+        if isinstance(result, LifetimeResult):
+            sections.append(assessment.life(result, target))
+        elif "facts" not in record.estimate.details:
+            sections.append(findings.curve(result) or findings.failure(result))
+            sections += factors.sections(result, target)
     sections += findings.checks(result), failed_section(record), calls_section(record, file.stem)
     text = page.render(title or "Reliability report", findings.verdict(result, target), sections)
     file.write_text(text, encoding="utf-8", errors="replace")

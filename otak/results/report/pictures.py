@@ -21,11 +21,14 @@ _FRAME = 0.17, 0.12, 0.96, 0.92
 _MOST_VALIDATED = 6  # components
 _NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+_OF_THE_PRIOR = ("drawLimitState", "drawImportanceFactors", "drawProbabilityAtThresholds")
 _CAPTIONS = {
     "drawOptimalValueHistory": "The cost of the best design after each step. It should settle.",
     "drawFeasibleRegion": "Where the surrogates meet the targets. Away from the design, few calls "
     "bear this out.",
     "drawFragility": "The probability of failure against the swept input.",
+    "drawLifetime": "The probability of failure by each age and in each period, with 95 % bands.",
+    "drawUpdatedLaw": "The law of the input that the evidence has moved the most.",
     "drawQuantileConvergence": "The quantile after each step. It should settle within its band.",
     "drawConvergence": "The probability after each step. It should settle within its band.",
     "drawErrorSources": "The error that comes from sampling, and that from the surrogate.",
@@ -41,10 +44,10 @@ _CAPTIONS = {
 }
 
 
-def graphs(result: RunResult) -> Section:
+def graphs(result: RunResult, target: float | None) -> Section:
     """A run that stopped early has only some of its graphs, and the section says which it lacks."""
     pictures, missing = [], []
-    for name, arguments in _wanted(result):
+    for name, arguments in _wanted(result, target):
         try:
             graph = getattr(result, name)(*arguments)
         except (RuntimeError, TypeError, ValueError) as refusal:
@@ -55,14 +58,17 @@ def graphs(result: RunResult) -> Section:
     return Section("Graphs", [f"Some graphs cannot be drawn. {reasons}"] * bool(missing), pictures)
 
 
-def _wanted(result: RunResult) -> Iterator[tuple[str, tuple[Any, ...]]]:
+def _wanted(result: RunResult, target: float | None) -> Iterator[tuple[str, tuple[Any, ...]]]:
     components = result._record.problem.components
     arguments: dict[str, list[tuple[Any, ...]]] = {
         "drawComponents": [()] * (len(components) > 1),
         "drawOutputs": [(i,) for i, read in enumerate(components) if read.envelope],
         "drawValidation": [(i,) for i in range(min(len(components), _MOST_VALIDATED))],
         "drawProbabilityAtThresholds": [()] * (len(components) == 1),
+        "drawLifetime": [(0.95, target)],
     }
+    has_evidence = "facts" in result._record.estimate.details
+    arguments |= {name: [] for name in (_OF_THE_PRIOR if has_evidence else ["drawUpdatedLaw"])}
     for name in _CAPTIONS:
         if hasattr(result, name):
             yield from ((name, each) for each in arguments.get(name, [()]))

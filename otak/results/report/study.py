@@ -25,6 +25,8 @@ _MOST_LIMITS = 60
 
 def sweep_of(record: Record) -> Sweep | None:
     details = record.estimate.details
+    if life := record.context.get("life"):
+        return Sweep(life["Input"], life["Ages"][0], life["Ages"][-1])
     return Sweep(*details["sweep"]) if "sweep" in details else None
 
 
@@ -47,7 +49,7 @@ def _model(record: Record, index: int) -> list[tuple[str, str]]:
     function = problem.models[index]
     which = f"model {index}" if len(problem.models) > 1 else "model"
     rows = [(f"outputs of the {which}", _listed(list(function.getOutputDescription())))]
-    if wiring := wiring_of(record, index):
+    if wiring := wiring_of(problem, index):
         rows.insert(0, (f"inputs of the {which}", ", ".join(wiring.inputs)))
         which = which.replace("model", "solver")
         rows.append((f"inputs of the {which}", ", ".join(wiring.solver_inputs)))
