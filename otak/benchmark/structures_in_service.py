@@ -172,7 +172,12 @@ class Structure:
 
         return replace(self, problem=replace(self.problem, physical=physical)).probability()
 
-    def cumulative(self, periods: int) -> float:
+    def life(self) -> list[float]:
+        """The probability by the first period, a third of them and all; and the last hazard."""
+        cumulative, last = [*map(self._cumulative, (1, PERIODS // 3, PERIODS))], self._in_last()
+        return [*cumulative, last / (1 - cumulative[-1] + last)]
+
+    def _cumulative(self, periods: int) -> float:
         """Each failure in one period counts for one over the number of periods that it fails in."""
         rng = np.random.default_rng(periods)
 
@@ -190,8 +195,8 @@ class Structure:
 
         return self._mean(value, margin, self.dimension + 1)
 
-    def last_hazard(self) -> float:
-        rng = np.random.default_rng(0)
+    def _in_last(self) -> float:
+        rng = np.random.default_rng([PERIODS, 1])
 
         def value(u: Array) -> Array:
             is_first = self.margin(u, PERIODS) <= 0
@@ -236,10 +241,6 @@ REFERENCES: dict[str, Callable[[Structure], list[float]]] = {
     "probability": lambda own: [own.probability()],
     "proof load": lambda own: [own.given_proof()],
     "measurement": lambda own: [own.given_reading()],
-    "service life": lambda own: [
-        *map(own.cumulative, (1, PERIODS // 3, PERIODS)),
-        own.last_hazard(),
-    ],
+    "service life": Structure.life,
     "other law": lambda own: [own.under_other_law()],
 }
-"""For a life: the probability by the first period, a third of them and all; the last hazard."""

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from otak._types import Array
 from otak.core import density
-from otak.core.belief import Belief, Margin
+from otak.core.belief import EVERYWHERE, Belief, Margin
 from otak.core.density import Modes
 from otak.core.evidence import Given
 from otak.core.paths import Doubts
@@ -66,15 +66,23 @@ class Domain:
         size = self.given.dimension
         smooth = replace(self, failure=self.failure.unrounded())
 
-        def margin(points: Array) -> Array:
-            margins = self.margins(points[:, :size], points[:, size:])
+        def margin(domain: Domain, points: Array) -> Array:
+            margins = domain.margins(points[:, :size], points[:, size:])
             return np.nan_to_num(margins, nan=np.finfo(float).max)
 
         def median(z: Array) -> Array:
             return smooth.margins(z, np.zeros((len(z), self.fields)))
 
-        found = density.particles(margin, size + self.fields, rng)
-        return None if found is None else Modes.of(found[:, :size], median, rng)
+        found = density.particles(partial(margin, self), size + self.fields, rng)
+        if found is None:
+            return None
+        if self.given.conditions and self.failure is not EVERYWHERE:
+            # Far out, the evidence seldom holds, and the search misses modes that it leaves whole.
+            free = replace(self, given=replace(self.given, conditions=()))
+            others = density.particles(partial(margin, free), size + self.fields, rng)
+            if others is not None:
+                found = np.vstack([found, others[margin(self, others) <= 0]])
+        return Modes.of(found[:, :size], median, rng)
 
     def draw(
         self, mixture: ClusterMixture, size: int, rng: np.random.Generator

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -116,8 +117,14 @@ class Smooth(Storable):
         """The responses at `inputs`, as a function of each field's normal scores there."""
         points = self.chart(inputs)
         means = self.process.read(points, self.weights, self.coefficients)
-        sd = self.widening * self.process.predict(points)[1][:, None]
-        return lambda normals: self.scale.inverse(means + (sd * normals) @ self.loadings)
+        sd = cache(lambda: self.widening * self.process.predict(points)[1][:, None])
+
+        def responses(normals: Array) -> Array:
+            """The deviations take most of the time, and a median needs none."""
+            errors = sd() * normals if normals.any() else normals
+            return self.scale.inverse(means + errors @ self.loadings)
+
+        return responses
 
     def correlations(self, inputs: Array) -> list[Array]:
         """Of each field's errors, between the rows of `inputs`."""

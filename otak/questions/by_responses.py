@@ -183,6 +183,10 @@ class ByResponses:
         is_due = step.variation < _SEARCH_DUE or step.estimate.probability <= NOTHING
         return self.study.settings["ChallengesNumber"] if is_due else 0
 
+    def _audits(self, step: Step) -> int:
+        """The most calls that may test the modes that are known."""
+        return _MOST_AUDITS
+
     def _is_noisy(self, step: Step) -> Generator[Request, None, bool]:
         """Whether two calls side by side differ in a response that holds much of the error."""
         study, solver, (case, u) = self.study, self.solvers[0], step.paths[0].points[0]
@@ -206,8 +210,8 @@ class ByResponses:
         tests = own.new(self._of_failure(wanted), min(count, most))
         self._tested += len(tests)
         points: list[list[Point]] = [list(tests), *([] for _ in self.solvers[1:])]
-        if is_met and self._audited < _MOST_AUDITS:
-            points[0] += own.new(self._of_failure(checks.audits()), count - len(tests))
+        if is_met and (left := self._audits(step) - self._audited) > 0:
+            points[0] += own.new(self._of_failure(checks.audits()), min(left, count - len(tests)))
             self._audited += len(points[0]) - len(tests)
         points[0] += own.new(self._of_failure(checks.levels()), count - len(points[0]))
         for number, solver in enumerate(self.solvers):

@@ -1,6 +1,9 @@
 """On which side of a target a probability lies: far fewer calls than its value takes."""
 
+import math
 from dataclasses import replace
+
+import numpy as np
 
 from otak.core.checks import Checks
 from otak.core.probability import Step
@@ -11,7 +14,11 @@ from otak.questions.by_responses import ByResponses
 
 # The level of the interval at each look: ten looks are still wrong less than once in 200.
 _SURE = 0.999
+_AUDITS = 2  # calls: they show whether the largest mode is where it is thought to be
 _LEAST_ERROR = 0.1  # a coefficient of variation: so few calls cannot vouch for less
+# Of the usual search. A mode that overturns the verdict must outweigh all those that are known,
+# which is far less likely than one that moves a probability by a tenth.
+_POWER = 2 / 3
 _ROOM = 0.5  # of the gap up to the target: a hidden mode of that size is searched for
 
 
@@ -38,8 +45,11 @@ class Verdict(ByResponses):
     def _power(self, step: Step) -> int:
         """A hidden mode only adds to a probability that is too high already."""
         if side := self._side(step):
-            return self.study.settings["ChallengesNumber"] if side < 0 else 0
+            return math.ceil(_POWER * self.study.settings["ChallengesNumber"]) if side < 0 else 0
         return super()._power(step) if super()._is_met(step) else 0
+
+    def _audits(self, step: Step) -> int:
+        return _AUDITS if self._side(step) else super()._audits(step)
 
     def _provisional(self, step: Step, checks: Checks) -> Estimate:
         estimate = super()._provisional(step, checks)
@@ -51,17 +61,18 @@ class Verdict(ByResponses):
                 if side < 0
                 else "Hidden failure modes could only add to this probability: none was sought."
             )
-        variance = _cautious(step.estimate).surrogate_variance
-        return replace(estimate, surrogate_variance=variance)
+        return estimate
 
     def _conclude(self, step: Step, checks: Checks) -> MaySteps:
         if not (side := self._side(step)):
             is_plain = not (self._is_last_resort or self.study.problem.wiring)
             return None if is_plain else (yield from super()._conclude(step, checks))
-        final = self._provisional(step, checks)
+        final, hidden = _cautious(step.estimate), checks.search.unexplained(step.shift)
         if side < 0:  # the search has been made, as far as any calls can make it
-            searched = self._least_share(step) * step.rarest
-            final = replace(final, above=min(final.above, step.estimate.above + searched))
+            hidden = min(hidden, self._least_share(step) * step.rarest)
+        # The run has stopped on a look that was lucky enough, so it keeps the width of that look.
+        below, above = np.abs(np.subtract(final.interval(_SURE), final.interval()))
+        final = replace(final, below=below, above=final.above + above + hidden)
         words = "under" if side < 0 else "over"
         stop = Stop(
             True,
