@@ -18,7 +18,8 @@ _MARK = "<!-- tuned numbers -->"
 _ROOT = Path(otak.__file__).parent
 _NO_CHOICE = ("_SIGNS", "_GAP", "_CENTRES", "_SPREADS")  # signs, places, or made of other numbers
 _FILES = (
-    "core/*.py questions/*by_responses.py "
+    "core/*.py questions/*by_responses.py questions/solvers.py questions/surprise.py "
+    "questions/verdict.py questions/lifetime.py "
     "questions/question.py questions/direct.py inference/calibration.py "
     "inference/estimate.py inference/estimator.py inference/settings.py inference/uncertainty.py "
     "checks/*.py surrogates/selection.py surrogates/schedule.py surrogates/posterior.py "

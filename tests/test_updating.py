@@ -239,11 +239,12 @@ def test_impossible_evidence_costs_no_call_if_it_is_a_formula():
 
 
 def test_a_reading_in_other_units_is_named_after_a_few_calls():
-    algorithm = (bar := Bar()).algorithm()
+    before = answer(algorithm := (bar := Bar()).algorithm()).getCallsNumber()
     algorithm.addMeasurement(bar.sag(), 24.7, ot.Normal(0.0, 1e-3))
     result = answer(algorithm)
+    assert result.getConfidenceLength() == 1
     assert "disagree" in result.getStatusMessage() and not result.getHasConverged()
-    assert len(bar.points) < 15
+    assert len(bar.points) < before + 5
 
 
 def test_a_region_where_calls_fail_is_weighed_under_the_evidence():

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import product
 
 import numpy as np
@@ -117,12 +116,11 @@ class Smooth(Storable):
         """The responses at `inputs`, as a function of each field's normal scores there."""
         points = self.chart(inputs)
         means = self.process.read(points, self.weights, self.coefficients)
-        sd = cache(lambda: self.widening * self.process.predict(points)[1][:, None])
 
         def responses(normals: Array) -> Array:
             """The deviations take most of the time, and a median needs none."""
-            errors = sd() * normals if normals.any() else normals
-            return self.scale.inverse(means + errors @ self.loadings)
+            sd = self.process.predict(points)[1][:, None] if normals.any() else 0.0
+            return self.scale.inverse(means + (self.widening * sd * normals) @ self.loadings)
 
         return responses
 

@@ -95,6 +95,8 @@ class ByResponses:
 
     def steps(self) -> MaySteps:
         study, question = self.study, self.question
+        if self._is_last_resort and study.history:  # that answer may be to another question
+            study.report(Estimate.unknown())
         if surprise.is_impossible(question.evidence.facts, study.rng):
             return surprise.IMPOSSIBLE
         yield from study.call_given_design()
@@ -113,23 +115,25 @@ class ByResponses:
                 )
             if not (yield from solver.begin()):
                 return self._give_up("Too few calls have a value: raise the budget, or mend them.")
+        self._last_call = study.calls_made + _PATIENCE
+        self._pair_due: float = study.calls_made + _PAIR_DUE * (own.scores.rank + SPARE_CALLS)
         return (yield from self._learn())
 
     def _learn(self) -> MaySteps:
         study, thorough, tries = self.study, False, 0
-        first = study.calls_made
-        pair_due: float = first + _PAIR_DUE * (self.solvers[0].scores.rank + SPARE_CALLS)
-        while study.calls_made < first + _PATIENCE:
+        while study.calls_made < self._last_call:
             calls = [solver.calls() for solver in self.solvers]
             step = self._last = self.step(calls, thorough)
             if step is None:
                 return self._give_up("No level has that probability: the output may have an atom.")
             if not self.question.odds:
+                study.report(step.estimate)
                 if (tries := tries + 1) > _MOST_TRIES:
                     return surprise.IMPOSSIBLE
                 for belief in step.given.beliefs:
                     point = belief.limit_state, belief.own(step.centre[None])[0]
-                    yield from self._pay(belief.solver, self.solvers[belief.solver].new([point], 1))
+                    solver = self.solvers[belief.solver]
+                    yield from solver.pay(solver.new([point], 1))
                 continue
             labels = self.solvers[0].fits.learner.labels
             self._ordinary = calls[0].inputs[labels == ORDINARY]
@@ -137,8 +141,8 @@ class ByResponses:
             checks = Checks(step, calls[0], labels, scores, beta, study.rng)
             self.report(self._provisional(step, checks), step)
             is_met, was_thorough, thorough = self._is_met(step), thorough, False
-            if not is_met and study.calls_made >= pair_due and step.paths[0].points:
-                pair_due = math.inf
+            if not is_met and study.calls_made >= self._pair_due and step.paths[0].points:
+                self._pair_due = math.inf
                 if (yield from self._is_noisy(step)):
                     return self._give_up(
                         "The solver's responses are noisy, and this question takes no noise. "
@@ -222,22 +226,17 @@ class ByResponses:
             worst = 0 if is_met else max(step.paths, key=lambda n: step.paths[n].variance)
             best = step.paths[worst].best_calls(calls[worst].running, study.rng)
             points[worst] += self.solvers[worst].new(best, count - len(points[worst]))
-        for number, chosen in enumerate(points):
-            yield from self._pay(number, chosen, np.arange(len(chosen)) < len(tests))
+        for solver, chosen in zip(self.solvers[1:], points[1:], strict=True):
+            yield from solver.pay(chosen)
+        if points[0]:
+            request = own.request(points[0], np.arange(len(points[0])) < len(tests))
+            yield from study.hand_over(request, self._learn)
         if is_waiting := not any(points) and bool(len(calls[0].running)):
             yield Request(wait=True)
         return any(points) or is_waiting
 
     def _of_failure(self, points: Iterable[Array]) -> Iterator[Point]:
         return ((self.question.limit_state, u) for u in points)
-
-    def _pay(
-        self, number: int, points: Sequence[Point], optional: bool | Array = False
-    ) -> Generator[Request, None, None]:
-        """Whoever asks for one job at a time gets one."""
-        study = self.study
-        for request in self.solvers[number].pay(points, optional) if points else ():
-            yield from request.blocks(1) if study.asking and study.is_serial else [request]
 
     def _provisional(self, step: Step, checks: Checks) -> Estimate:
         """What the user gets if a limit ends the run here, before the checks are passed."""

@@ -99,17 +99,12 @@ class Solver:
         u = np.reshape([u for _, u in points], (-1, self._study.dimension))
         return Request(u, optional=optional)
 
-    def pay(
-        self, points: Sequence[Point], optional: bool | Array = False
-    ) -> Generator[Request, None, None]:
-        study = self._study
-        if self._other is None:
-            yield self.request(points, optional)
-            return
-        sent, models = self._sent(points), range(len(self._other.problem.models))
-        orders = [Order(model, x) for x in sent for model in models]
-        self._other.pay(orders[: max(study.calls_left(), 1)])
-        yield Request()
+    def pay(self, points: Sequence[Point]) -> Generator[Request, None, None]:
+        if points and self._other:
+            models = range(len(self._other.problem.models))
+            orders = [Order(model, x) for x in self._sent(points) for model in models]
+            self._other.pay(orders[: max(self._study.calls_left(), 1)])
+        yield Request() if self._other else self.request(points)
 
     def _sent(self, points: Sequence[Point]) -> Array:
         return np.vstack([case.sent_at(u[None]) for case, u in points])
