@@ -38,10 +38,14 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
 
     def _defaults(self) -> dict[str, Any]:
         return {
+            "BlockSize": self._workers,
             "InitialDesignSize": self._design_size,
             "MaximumCoefficientOfVariation": USUAL_TARGET,
             "ChallengesNumber": usual_challenges(self._posed),
         }
+
+    def _workers(self) -> int:
+        return self._loop.workers
 
     def _learn(self, study: Study) -> Steps:
         study.coarse = None

@@ -61,16 +61,19 @@ class Checks:
         clear = np.vstack([self._places[self._is_clear], scores(calls.running)])
         self.search = Search(step.belief, scores, clear, self._beta)
 
-    def traces(self) -> Iterator[Array]:
-        """A point for each mechanism that may come nearer than the surrogate has it."""
+    def traces(self, count: int) -> Iterator[Array]:
+        """So many points for each mechanism that may come nearer than the surrogate has it."""
         places, labels = self._places, self._labels
         outside = np.vstack([places[labels == ORDINARY], self._scores(self._calls.failed)])
         mechanisms = self._step.belief.surrogate.mechanisms
         for label, mechanism in zip(np.setdiff1d(labels, [ORDINARY]), mechanisms, strict=True):
             is_known, inside = partial(self._is_known, mechanism), places[labels == label]
-            point = trace.next_point(is_known, self._scores, inside, outside, self._beta, self._rng)
-            if point is not None:
-                yield point
+            for _ in range(count):
+                u = trace.next_point(is_known, self._scores, inside, outside, self._beta, self._rng)
+                if u is None:
+                    break
+                yield u
+                inside = np.vstack([inside, self._scores.of_points(u[None])])  # as if it held
 
     def _is_known(self, mechanism: Mechanism, u: Array) -> Array:
         belief = self._step.belief

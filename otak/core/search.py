@@ -49,6 +49,7 @@ class Search:
 
     def __init__(self, belief: Belief, scores: Scores, clear: Array, beta: float) -> None:
         self._belief, self._scores, self._clear, self._beta = belief, scores, clear, beta
+        self._planned = clear  # with the challenges proposed, which a second lot adds to
         # No call is aimed at these, or its power would be overstated.
         fixed = normals(scores, _NORMALS, np.random.default_rng(0))
         self._hidden, self._count = self._not_predicted(fixed), max(len(fixed), 1)
@@ -60,7 +61,7 @@ class Search:
         return normals[~(self._belief.median(inside) <= 0)]
 
     def _open(self, normals: Array) -> Array:
-        return normals[~np.any(self._clear @ normals.T > self._beta, axis=0)]
+        return normals[~np.any(self._planned @ normals.T > self._beta, axis=0)]
 
     def unexplained(self, shift: float = 0.0) -> float:
         """The probability of the largest half-space that is left open, bar negligible odds.
@@ -83,7 +84,8 @@ class Search:
 
         They keep away from the scores of the calls that have `failed`, or were `unclear`.
         """
-        if (excess := self.missed - _MISSED**power) <= 0:
+        missed = len(self._open(self._hidden)) / self._count
+        if (excess := missed - _MISSED**power) <= 0:
             return
         drawn = normals(self._scores, 2 * _NORMALS, rng)
         if not len(targets := self._not_predicted(self._open(drawn))):
@@ -103,6 +105,7 @@ class Search:
                 return
             odds[inside[row]] = 0.0
             excess -= gains[row]
+            self._planned = np.vstack([self._planned, places[row]])
             yield u[row]
 
     def _candidates(self, targets: Array, push: float, rng: np.random.Generator) -> Array:

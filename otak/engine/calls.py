@@ -41,12 +41,18 @@ class CallSettings(Configurable):
     def setExecutor(self, executor: Any) -> None:
         """Run the calls of a step side by side; :meth:`setBlockSize` says how many there are.
 
+        By default, the adaptive methods take as many as the executor has workers now.
+
         Parameters
         ----------
         executor : ``concurrent.futures.Executor``, ``dask.distributed.Client`` or None
             It stays yours to shut down. With None, the model is called in this process.
         """
-        self._loop.dispatcher.use(executor)
+        loop, before = self._loop, self._settings["BlockSize"]
+        loop.dispatcher.use(executor)
+        loop.workers = (loop.dispatcher.pool and loop.dispatcher.pool.workers.size()) or 1
+        if self._settings["BlockSize"] != before:
+            loop.restart()
 
     def getExecutor(self) -> Any:
         """Return the executor, or None."""

@@ -57,6 +57,8 @@ class Loop:
         self.study.calls_left = self.budget.left
         self.course = Course(self.study, self.evaluator, learn)
         self._watch = Watch(self.study, self.evaluator)
+        self.workers = 1
+        """Those of the executor, when it was set."""
         self.coarse: CoarseCalls | None = None
         self._former_coarse: list[FormerCoarse] = []
         self.course.coarse_calls = lambda: len(self.coarse.ledger.calls) if self.coarse else 0

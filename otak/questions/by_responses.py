@@ -34,6 +34,7 @@ from otak.inference.study import Study
 from otak.problem.levels import discrete_inputs
 from otak.questions import surprise
 from otak.questions.question import verdict
+from otak.questions.round import Round
 from otak.questions.solvers import Solver
 from otak.results.formulas import evidence_texts
 from otak.surrogates.schedule import stride
@@ -42,6 +43,11 @@ _SEARCH_DUE = 0.3  # a coefficient of variation: from here on, the search knows 
 # Times the challenges wanted plus the inputs: tests that stay unclear rule nothing out.
 _MOST_TESTS = 2
 _MOST_AUDITS = 6  # calls: modes are sorted anew at each step, so one could always be found wanting
+_TESTING = 0.6  # of a round, for the tests that are due: the rest must still bring the error down
+_SPARE_TESTING = 0.35  # of a round, for tests that are not yet due: they may not reach far enough
+_AUDITING = 5  # workers for each audit that is not yet due
+_TRACING = 5  # workers for each further call that follows one mechanism
+_AHEAD = 8  # more power for a search on spare workers, as each fit opens a few half-spaces again
 _PAIR_DUE = 4  # initial designs: if the error is still too large after so many more, try for noise
 _PAIR_STEP = 1e-3  # standard deviations: far too short for a shape to show
 _NOISY = 0.01  # of a response's spread: a larger scatter needs a law of its own
@@ -148,8 +154,10 @@ class ByResponses:
                         "The solver's responses are noisy, and this question takes no noise. "
                         "Tighten the solver's tolerances."
                     )
-            elif (yield from self._improve(step, checks, calls)):
-                continue
+            elif plan := self._plan(step, checks, calls):
+                yield from plan.pay(self._learn)
+            elif len(calls[0].running):
+                yield Request(wait=True)
             elif not is_met:
                 return self._give_up(
                     "No call would reduce the error: no failure is found, or only where calls fail."
@@ -202,38 +210,37 @@ class ByResponses:
         spreads = np.subtract(*np.quantile(solver.calls().responses, [0.75, 0.25], axis=0))
         return len(ended) == 2 and bool(np.any((np.ptp(ended, axis=0) > _NOISY * spreads)[columns]))
 
-    def _improve(
-        self, step: Step, checks: Checks, calls: Sequence[Calls]
-    ) -> Generator[Request, None, bool]:
-        """The checks first, then the calls that remove the most error; False if none is due."""
-        study, own, is_met = self.study, self.solvers[0], self._is_met(step)
-        count = stride(len(calls[0])) if study.is_serial else study.batch_size
-        power = self._power(step)
-        wanted = chain(() if len(calls[0].running) else checks.traces(), checks.challenges(power))
-        most = _MOST_TESTS * (study.settings["ChallengesNumber"] + own.scores.rank) - self._tested
-        tests = own.new(self._of_failure(wanted), min(count, most))
-        self._tested += len(tests)
-        points: list[list[Point]] = [list(tests), *([] for _ in self.solvers[1:])]
-        if is_met and (left := self._audits(step) - self._audited) > 0:
-            points[0] += own.new(self._of_failure(checks.audits()), min(left, count - len(tests)))
-            self._audited += len(points[0]) - len(tests)
-        points[0] += own.new(self._of_failure(checks.levels()), count - len(points[0]))
-        for number, solver in enumerate(self.solvers):
-            cases = load_cases(step, number, calls[number])
-            points[number] += solver.new(cases, count - len(points[number]))
-        # A block is filled up, but no call is made only to keep a worker busy.
-        if not is_met or (points[0] and not study.wanted):
-            worst = 0 if is_met else max(step.paths, key=lambda n: step.paths[n].variance)
-            best = step.paths[worst].best_calls(calls[worst].running, study.rng)
-            points[worst] += self.solvers[worst].new(best, count - len(points[worst]))
-        for solver, chosen in zip(self.solvers[1:], points[1:], strict=True):
-            yield from solver.pay(chosen)
-        if points[0]:
-            request = own.request(points[0], np.arange(len(points[0])) < len(tests))
-            yield from study.hand_over(request, self._learn)
-        if is_waiting := not any(points) and bool(len(calls[0].running)):
-            yield Request(wait=True)
-        return any(points) or is_waiting
+    def _plan(self, step: Step, checks: Checks, calls: Sequence[Calls]) -> Round:
+        """The checks that are due, then the calls that remove the most error.
+
+        Workers that are left make the checks that a later round would ask for.
+        """
+        study, is_met, running = self.study, self._is_met(step), calls[0].running
+        workers = stride(len(calls[0])) if study.is_serial else study.batch_size
+        plan, power = Round(study, self.solvers, workers), study.settings["ChallengesNumber"]
+        traces = checks.traces(workers // _TRACING + 1) if not len(running) else ()
+        tests = self._of_failure(chain(traces, checks.challenges(self._power(step))))
+        most = _MOST_TESTS * (power + self.solvers[0].scores.rank) - self._tested
+        most = most if is_met else min(most, math.ceil(_TESTING * workers))
+        self._tested += plan.add(tests, most, optional=True)
+        audits = self._of_failure(checks.audits())
+        self._audited += plan.add(audits, self._audits(step) - self._audited if is_met else 0)
+        plan.add(self._of_failure(checks.levels()))
+        for number, own in enumerate(calls):
+            plan.add(load_cases(step, number, own), solver=number)
+        if is_met and (study.wanted or not plan):  # no call is made only to keep a worker busy
+            return plan
+        if not study.is_serial:
+            plan.add(audits, workers // _AUDITING)
+            if is_met or not self._power(step):
+                ahead = checks.challenges(power + _AHEAD if is_met else power)
+                plan.add(self._of_failure(ahead), int(_SPARE_TESTING * workers), optional=True)
+        worst = 0 if is_met else max(step.paths, key=lambda n: step.paths[n].variance)
+        plan.add(step.paths[worst].best_calls(calls[worst].running, study.rng), solver=worst)
+        if not study.is_serial and step.possible:  # each failing point audits its mode
+            spare = plan.add(self._of_failure(step.possible.resample(workers, study.rng)))
+            self._audited += spare if is_met else 0
+        return plan
 
     def _of_failure(self, points: Iterable[Array]) -> Iterator[Point]:
         return ((self.question.limit_state, u) for u in points)

@@ -69,7 +69,10 @@ class Solver:
         size = scores.rank + SPARE_CALLS
         size = size if self._other else study.settings.given.get("InitialDesignSize", size)
         known = scores(np.vstack([calls.inputs, calls.running]))
-        if study.calls_left() and len(u := first_points(scores, known, size, study.rng)):
+        # Its last round is filled up, unless the user has set its size.
+        is_free = "InitialDesignSize" not in study.settings.given and len(known) < size
+        filled = size + ((len(known) - size) % study.batch_size if is_free else 0)
+        if study.calls_left() and len(u := first_points(scores, known, filled, study.rng)):
             yield from self.pay([(self.cases[0], point) for point in u])
         while self.ledger.running and len(self.calls()) < size:
             yield Request(wait=True, until_news=True)
