@@ -158,7 +158,7 @@ class SmoothLearner:
     def __init__(self, chart: Chart, columns: Array, powers: Sequence[int] = (1, 0, -1)) -> None:
         self._columns, self._charts, self._powers = columns, chart.variants(), powers
         inputs = len(chart.columns)
-        weight = (-np.log(inputs) / 2 - 0.5, _WEIGHT_SPREAD)
+        weight = (-np.log(max(inputs, 1)) / 2 - 0.5, _WEIGHT_SPREAD)
         priors = [_QUADRIC_PRIOR, _RADIAL_PRIOR, _LENGTH_PRIOR, _REMOTE_PRIOR, *[weight] * inputs]
         self._centres, self._spreads = np.transpose(priors)
         self._bounds = [_BOUNDS] * _SHAPES + [_WEIGHT_BOUNDS] * inputs

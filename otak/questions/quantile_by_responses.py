@@ -85,7 +85,7 @@ class QuantileByResponses(ByResponses):
             )
             own = self._margins(belief, Population.plain(given.place(z)[0]))
             return np.where(
-                gaps <= 0, np.minimum(own, _BEYOND), _BEYOND * (2 + np.minimum(gaps, _BEYOND))
+                gaps <= 0, np.minimum(own, _BEYOND), _BEYOND * (2 + np.clip(gaps, 0, _BEYOND))
             )
 
         rarest = 10 * self._probability * total
