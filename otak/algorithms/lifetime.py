@@ -107,11 +107,14 @@ class AdaptiveLifetime(AdaptiveAlgorithm, EvidenceSettings):
 
         The probabilities are then 0 in those periods, and conditional on that survival in the rest.
         """
-        last = self._settings["Ages"][-1]
+        first, *_, last = self._settings["Ages"]
         if isinstance(age, bool) or not isinstance(age, numbers.Real):
             raise TypeError(f"age must be a number, got {age!r}.")
-        if not float(age) < last:
-            raise ValueError(f"age must be under that of the last period, {last:g}; got {age!r}.")
+        if not (first <= float(age) < last or age == -math.inf):
+            raise ValueError(
+                f"age must lie in the grid, from {first:g} to under {last:g}; got {age!r}. Start "
+                "the grid at the first period that was survived."
+            )
         self._set("SurvivedAge", float(age))
 
     def getSurvivedAge(self) -> float:

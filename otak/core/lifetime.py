@@ -68,25 +68,23 @@ class Lifetime(Probability):
     def _estimate(self, errors: Array) -> Estimate:
         """A stretch adds the difference of two probabilities, and has the errors of both."""
         hazards, cumulative = np.zeros((2, len(self._places), 3))
-        before, standing = np.zeros(3), 1.0
+        before, standing = np.zeros(3), np.array([1.0, 0.0, 0.0])
         sizes = np.sqrt(errors + np.append(0.0, errors[:-1]))
         for (start, end), own, size in zip(self._stretches, self._integrals, sizes, strict=True):
             firsts, sums = np.split(np.maximum(own.masses, 0.0) / self.total, 2)
             variances = np.split(own.variances / self.total**2, 2)
             if end <= self._survived:
-                standing = max(1 - sums[-1], FLOOR)
+                standing = np.array([1 - sums[-1], variances[1][-1], size**2])
                 continue
             shares = (firsts + FLOOR / len(firsts)) / (firsts.sum() + FLOOR)
             hazards[start:end] = np.column_stack([firsts, variances[0], (size * shares) ** 2])
             added = [np.cumsum(firsts), variances[1], (size * np.cumsum(shares)) ** 2]
             cumulative[start:end] = before + np.column_stack(added)
             before = cumulative[end - 1]
-        powers = np.array([1, 2, 2])
-        left = np.maximum(standing - np.append(0.0, cumulative[:-1, 0]), FLOOR)
-        tables = cumulative / standing**powers, hazards / left[:, None] ** powers
-        for table in tables:
-            table[:, 0] = np.minimum(table[:, 0], 1.0)
+        for table in (cumulative, hazards):
             table[:, 1] += (table[:, 0] * self._evidence_variation) ** 2
+        left = standing + np.vstack([np.zeros(3), cumulative[:-1]]) * [-1, 1, 1]
+        tables = _ratios(cumulative, standing[None]), _ratios(hazards, left)
         return replace(Estimate(*tables[0][-1].tolist()), details={"periods": Periods(*tables)})
 
     def _ends(self, estimate: Estimate) -> Array:
@@ -124,6 +122,13 @@ class Lifetime(Probability):
                 variations.append(float(np.max([np.sqrt(whole) / sums, np.sqrt(each) / hazards])))
                 before = sums[-1]
         return variations
+
+
+def _ratios(rows: Array, totals: Array) -> Array:
+    """Each row is a probability and its two variances. Few survivors are known badly."""
+    sizes = np.maximum(totals[:, :1], FLOOR)
+    ratios = np.minimum(rows[:, :1] / sizes, 1.0)
+    return np.hstack([ratios, (rows[:, 1:] + ratios**2 * totals[:, 1:]) / sizes**2])
 
 
 def with_errors(periods: Periods, factor: float, least: float) -> Periods:

@@ -20,15 +20,14 @@ _STEP = 1e-4  # standard deviations, of a finite difference
 _CONVERGED = 1e-3  # standard deviations: the error that such a step of Newton leaves is its square
 _LONGEST_MOVE = 2.0  # standard deviations; it is halved whenever a point turns back
 _MOST_MOVES = 25  # they let a point cross the whole space, and then close in by halves
-_MODE_STARTS = 8  # of the search for the likeliest point: at the origin, a slope may vanish
-_ON_READINGS = 0.05  # standard deviations: that point only gives the directions
-_TRIAL_POINTS = 40  # at which the equations are searched for other roots
-_WIDE = 2.0  # the standard deviation of those points and starts, which must reach the failures
-_TRIAL_STARTS = (-8.0, -4.0, 4.0, 8.0)  # standard deviations from that point, along a direction
-_TRIED_DIRECTIONS = 3  # each costs a solution from every such start
-_MOST_ROOTS = 4  # each costs a solution at every point
-_SAME_ROOT = 0.01  # standard deviations
-_LEAST_WEIGHT = 1e-12  # of another root: a lighter one moves no probability that is asked for
+_TRIAL_POINTS = 64  # that are brought onto the readings: they show each branch of the equations
+_WIDE = 2.0  # the standard deviation of those points, which must reach the rare branches too
+_MODE_STARTS = 6  # of those, the likeliest ones start the search for the likeliest of all
+_ON_READINGS = 0.02  # standard deviations: those points only give the directions and the starts
+_ACROSS = 0.5  # a cosine: if every slope is that near the likeliest, it serves best alone
+_MOST_ROOTS = 8  # each costs a solution at every point
+_SAME_ROOT = 0.05  # standard deviations
+_LIGHTEST = 50.0  # the excess of a root's squared distance, past which it moves no probability
 
 
 class Readings:
@@ -39,20 +38,31 @@ class Readings:
     ) -> None:
         self.margins = [margin.unrounded() for margin in margins]
         self._errors, self._size = StandardSpace(ot.JointDistribution(errors)), len(errors)
-        self._units, rng = np.ones(self._size), np.random.default_rng(0)
-        self.likeliest, self.is_possible = self._mode(dimension, rng)
-        """If no inputs give the readings, the point that comes nearest."""
-        slopes = np.nan_to_num(self._linearised(self.likeliest[None], np.eye(dimension))[1][0])
-        basis, triangle = np.linalg.qr(slopes.T)
+        self._units = np.ones(self._size)
+        points = _WIDE * np.random.default_rng(0).standard_normal((_TRIAL_POINTS, dimension))
+        points, misses = self._brought_on(np.vstack([0 * points[0], points]), to_origin=False)
+        is_on = misses < _ON_READINGS
+        self.is_possible = bool(is_on.any())
+        points = points[is_on] if self.is_possible else points[[np.argmin(misses)]]
+        self.likeliest = self._likeliest(points)
+        """If no inputs give the readings, a point that comes near."""
+        slopes = self._unit_slopes(points := np.vstack([self.likeliest, points]))[1]
+        # One direction for each reading must cross all its branches, as those of a least value.
+        signs = np.where(np.sum(slopes * slopes[0], axis=2, keepdims=True) < 0, -1.0, 1.0)
+        mean = np.mean(signs * slopes, axis=0)
+        is_even = np.sum(slopes * signs * slopes[0], axis=2).min() > _ACROSS
+        basis, triangle = np.linalg.qr((slopes[0] if is_even else mean).T)
         self._basis = basis * np.where(np.diagonal(triangle) < 0, -1.0, 1.0)
-        self._units = np.abs(np.diagonal(triangle)) + np.finfo(float).tiny
+        along = np.nan_to_num(self._linearised(points[:1], self._basis)[1][0])
+        self._units = np.abs(np.diagonal(np.linalg.qr(along.T)[1])) + np.finfo(float).tiny ** 0.25
         self._centre = self.likeliest @ self._basis
-        self._starts = self._root_starts(_WIDE * rng.standard_normal((_TRIAL_POINTS, dimension)))
+        self._starts, self.is_whole = self._root_starts(points)
+        """Whether the map reaches every branch that was found."""
 
     @property
     def odds(self) -> float:
         """The prior chance of readings that lie at least this far out."""
-        return float(chdtrc(self._size, self._centre @ self._centre)) if self.is_possible else 0.0
+        return float(chdtrc(self._size, self.likeliest @ self.likeliest)) * self.is_possible
 
     def place(self, z: Array) -> tuple[Array, Array]:
         """Points that give the readings, and their weights: about 1, and 0 where there is none."""
@@ -82,33 +92,46 @@ class Readings:
         with np.errstate(invalid="ignore"):
             return gaps[:, 0], np.swapaxes(gaps[:, 1:] - gaps[:, :1], 1, 2) / _STEP
 
-    def _mode(self, dimension: int, rng: np.random.Generator) -> tuple[Array, bool]:
-        """By the steps of Hasofer and Lind, with several equations."""
-        u = _WIDE * rng.standard_normal((_MODE_STARTS, dimension))
-        u[0] = 0.0
-        walk, everyone = _Walk(u.shape), np.arange(len(u))
-        for _ in range(_MOST_MOVES):
-            gaps, slopes = map(np.nan_to_num, self._linearised(u, np.eye(dimension)))
-            sizes = np.linalg.norm(slopes, axis=2) + np.finfo(float).tiny ** 0.25
-            gaps, slopes = gaps / sizes, slopes / sizes[..., None]
-            inverses = np.linalg.pinv(slopes)
-            steps = (inverses @ (slopes @ u[..., None] - gaps[..., None]))[..., 0] - u
-            steps = walk.limited(everyone, steps)
-            u = np.clip(u + steps, -FARTHEST, FARTHEST)
-            if np.abs(steps).max() < _CONVERGED:
-                break
-        misses = np.linalg.norm(gaps, axis=1)
-        if not (is_on := misses < _ON_READINGS).any():
-            return u[np.argmin(misses)], False
-        return u[is_on][np.argmin(np.linalg.norm(u[is_on], axis=1))], True
+    def _unit_slopes(self, u: Array) -> tuple[Array, Array]:
+        """The gaps in standard deviations, and the direction in which each rises."""
+        gaps, slopes = self._linearised(u, np.eye(u.shape[1]))
+        sizes = np.linalg.norm(slopes := np.nan_to_num(slopes), axis=2) + np.finfo(float).tiny**0.25
+        return np.nan_to_num(gaps / sizes, nan=FARTHEST), slopes / sizes[..., None]
 
-    def _root_starts(self, z: Array) -> Array:
+    def _brought_on(self, u: Array, to_origin: bool) -> tuple[Array, Array]:
+        """The points after the shortest steps, or those of Hasofer and Lind; and what they miss."""
+        u, walk, rows, misses = u.copy(), _Walk(u.shape), np.arange(len(u)), np.empty(len(u))
+        for _ in range(_MOST_MOVES):
+            gaps, slopes = self._unit_slopes(u[rows])
+            misses[rows], pull = np.linalg.norm(gaps, axis=1), u[rows] if to_origin else 0 * u[rows]
+            steps = (np.linalg.pinv(slopes) @ (slopes @ pull[..., None] - gaps[..., None]))[..., 0]
+            steps = walk.limited(rows, steps - pull)
+            u[rows] = np.clip(u[rows] + steps, -FARTHEST, FARTHEST)
+            if not len(rows := rows[np.abs(steps).max(axis=1) > _CONVERGED]):
+                break
+        return u, misses
+
+    def _likeliest(self, points: Array) -> Array:
+        points = points[np.argsort(np.linalg.norm(points, axis=1))[:_MODE_STARTS]]
+        nearer, misses = self._brought_on(points, to_origin=True)
+        points = np.vstack([points, nearer[misses < _ON_READINGS]])
+        return points[np.argmin(np.linalg.norm(points, axis=1))]
+
+    def _root_starts(self, points: Array) -> tuple[Array, bool]:
         """A quantity that is not monotonic, such as a square, is read at several places."""
-        ways = np.eye(self._size)[:_TRIED_DIRECTIONS]
-        starts = self._centre + np.vstack([0 * ways[0], *(far * ways for far in _TRIAL_STARTS)])
-        weights = self._distinct_roots(self._rest(z), starts)[1].max(axis=1)
-        weights[0] = np.inf
-        return starts[weights > _LEAST_WEIGHT][:_MOST_ROOTS]
+        starts, squares = [self._centre], np.sum((points @ self._basis) ** 2, axis=1)
+        rows = np.argsort(squares[1:]) + 1  # the first is the likeliest
+        points = points[rows[squares[rows] < self._centre @ self._centre + _LIGHTEST]]
+        while self.is_possible:
+            own = points @ self._basis
+            roots, weights = self._roots(self._rest(points), np.tile(starts[-1], (len(own), 1)))
+            is_left = (weights == 0) | (np.linalg.norm(roots - own, axis=1) > _SAME_ROOT)
+            points = points[is_left]
+            if not len(points) or len(starts) == _MOST_ROOTS:
+                return np.array(starts), not len(points)
+            starts.append((points @ self._basis)[0])
+            points = points[1:]
+        return np.array(starts), True
 
     def _distinct_roots(self, rest: Array, starts: Array) -> tuple[Array, Array]:
         """For each start and each point; a root that an earlier start has found weighs 0."""

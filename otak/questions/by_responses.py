@@ -53,6 +53,7 @@ _PAIR_STEP = 1e-3  # standard deviations: far too short for a shape to show
 _NOISY = 0.01  # of a response's spread: a larger scatter needs a law of its own
 _PATIENCE = 300  # calls, after which the margin is tried as one number
 _NEGLIGIBLE = 0.1  # of the error that the target allows
+_SURE = 3.0  # standard deviations of sampling, within which a probability may be 1
 _MOST_TRIES = 3  # rounds of calls towards evidence that the surrogates hold to be impossible
 
 
@@ -268,7 +269,17 @@ class ByResponses:
         """Report the `final` estimate, and see whether anything speaks against it."""
         study, target = self.study, self.study.settings.target
         undefined, lost = step.estimate.above, self._where_calls_fail(step)
-        self.report(final.widened(lost, lost, target)[0], step)
+        # Two samples give the ratio, so failure may be sure even if they say otherwise.
+        noise = _SURE * math.sqrt(final.sampling_variance) if self._facts else 0.0
+        above = lost + (noise if final.probability + noise > 1 else 0.0)
+        if step.given.readings and not step.given.readings.is_whole:
+            self.report(final.widened(1.0, 1.0, target)[0], step)
+            return Stop(
+                False,
+                "The readings are met in too many separate places to weigh them all. Give the "
+                "measured quantities their signs.",
+            )
+        self.report(final.widened(lost, above, target)[0], step)
         if not self._is_last_resort and contradicted(Claim.last(study))[0]:
             return None
         if undefined > _NEGLIGIBLE * target * final.probability:

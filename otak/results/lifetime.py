@@ -18,6 +18,7 @@ from otak.results.record import Record
 from otak.results.updated import Updated
 
 _COLUMNS = ["probability", "lower", "upper"]
+_UNKNOWN = 0.15  # a standard deviation: so few structures are left that no rate can be told
 _SHOWN = 4  # periods in a summary
 
 
@@ -114,6 +115,7 @@ class LifetimeResult(Updated):
     def _table(self, rows: Array, level: float) -> Array:
         level = _checks.positive("level", level, 1.0)
         table = np.array([(own.probability, *own.interval(level)) for own in self._estimates(rows)])
+        table[np.hypot(*np.sqrt(rows[:, 1:]).T) > _UNKNOWN, 1:] = 0.0, 1.0
         table[~self._is_to_come] = 0.0
         return table
 

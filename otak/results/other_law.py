@@ -45,7 +45,15 @@ def checked_space(record: Record, law: Any) -> StandardSpace:
             raise ValueError(
                 f"law has {own!r} in the place of {name!r}. List them as {list(names)}."
             )
-    return read_law(law)
+    space, constants = read_law(law), record.problem.space.constants
+    moved = np.flatnonzero(~np.isnan(constants) & (space.constants != constants))
+    if len(moved) and "facts" in record.estimate.details:
+        raise ValueError(
+            f"law changes the fixed input {names[moved[0]]!r}, and the evidence may hold for "
+            "either value. Give the event and the evidence an input each, or for a later age use "
+            "otak.AdaptiveLifetime."
+        )
+    return space
 
 
 def weighed(record: Record, space: StandardSpace, facts: Sequence[Fact]) -> Estimate:
@@ -71,7 +79,8 @@ def weighed(record: Record, space: StandardSpace, facts: Sequence[Fact]) -> Esti
             step = question.weigh([fits.fit(own, failure, step), *others], own is calls)
         assert step is not None
         *_, estimate = question.finer(step, _SAMPLING, _SAMPLING)
-        if not question.odds or _is_unseen(fixed_inputs(failure), calls.inputs):
+        is_partial = step.given.readings and not step.given.readings.is_whole
+        if not question.odds or is_partial or _is_unseen(fixed_inputs(failure), calls.inputs):
             return replace(estimate, below=1.0, above=1.0)
         hidden = _hidden(record, step, calls, fits, rng)
     least = (least_error(USUAL_TARGET) * estimate.scale) ** 2
