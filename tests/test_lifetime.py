@@ -154,3 +154,16 @@ def test_a_renewed_input_that_depends_on_a_lasting_one_is_refused():
     for renewed in ("R", "S"):
         with pytest.raises(ValueError, match="tied by the copula"):
             otak.AdaptiveLifetime(below("R - S", inputs), "age", AGES, [renewed])
+
+
+def test_the_hazard_of_the_last_survivors_has_their_error():
+    algorithm = life("R * (1 - 0.045 * age) - S")
+    algorithm.run()
+    _, low, high = np.transpose(algorithm.getResult().getHazardRates(0.99999))
+    hazards = tables(chances(np.outer(R, 1 - 0.045 * AGES)))[1]
+    assert np.all((low <= hazards) & (hazards <= high))
+
+
+def test_survival_must_lie_in_the_grid():
+    with pytest.raises(ValueError, match="Start the grid"):
+        life(grid=AGES + 30).setSurvivedAge(30.0)

@@ -276,3 +276,45 @@ def test_bad_evidence_is_refused_before_any_call():
     with pytest.raises(ValueError, match="setStochasticModel"):
         with_another_solver(bar, [], StochasticModel=True).run()
     assert not bar.points
+
+
+def standard(failure, *readings, **settings):
+    """The answer for three standard normal inputs, a, b and c."""
+    inputs = ot.RandomVector(ot.Normal(3))
+
+    def vector(text):
+        return ot.CompositeRandomVector(ot.SymbolicFunction(["a", "b", "c"], [text]), inputs)
+
+    algorithm = configure(otak.AdaptiveReliability(above(vector(failure), 0.0)), **settings)
+    for text, value in readings:
+        algorithm.addMeasurement(vector(text), value, ot.Normal(0.0, 1e-3))
+    return answer(algorithm)
+
+
+def test_two_readings_without_their_signs():
+    expected = np.mean(stats.norm.sf(5 - np.array([2.0, 0.0, 0.0, -2.0])))
+    for sign in "+-":
+        assert_holds(standard(f"c {sign} (a + b) - 5", ("abs(a)", 1.0), ("abs(b)", 1.0)), expected)
+
+
+def test_a_reading_on_a_plateau_or_of_the_least_of_two():
+    pair = ot.Normal([0.0, 0.0], ot.CovarianceMatrix([[1.0, 1.0], [1.0, 2.0]]))
+    both = pair.computeCDF([0.0, -4.0])
+    assert_holds(standard("-a - c - 4", ("max(0, a)", 0.0)), 2 * both)
+    # Either a is -1, or it is anything above that.
+    others = pair.computeProbability(ot.Interval([-1.0, 4.0], [10.0, 20.0])) / stats.norm.sf(-1)
+    assert_holds(standard("a + c - 4", ("min(a, b)", -1.0)), (stats.norm.sf(5) + others) / 2)
+
+
+def test_evidence_that_makes_failure_sure():
+    algorithm = (bar := Bar()).algorithm()
+    algorithm.addEvidence(above(bar.formula("S / R"), 1.1))
+    assert answer(algorithm).getProbabilityConfidenceInterval().contains([1.0])
+
+
+def test_another_law_may_not_move_an_input_that_the_evidence_was_taken_at():
+    bar, laws = Bar(), [RESISTANCE, LOAD]
+    bar.inputs = ot.RandomVector(ot.JointDistribution([*laws, ot.Dirac(8.0)]))
+    (algorithm := bar.algorithm()).addEvidence(above(bar.formula("R - T"), 0.0))
+    with pytest.raises(ValueError, match="fixed input 'T'"):
+        answer(algorithm).computeProbabilityFor(ot.JointDistribution([*laws, ot.Dirac(9.0)]))

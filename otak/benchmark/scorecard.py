@@ -60,7 +60,7 @@ def _calls_into(algorithm: Any, journal: Path) -> int:
     return algorithm.getResult().getCallsNumber()
 
 
-def _run(job: Job, reference: float | None, target: float | None) -> Run:
+def _run(job: Job, reference: float | None, target: float | None, block: int) -> Run:
     (family, row, seed), case = job, None
     ot.Log.Show(ot.Log.NONE)
     ot.TBB.SetThreadsNumber(1)
@@ -80,6 +80,8 @@ def _run(job: Job, reference: float | None, target: float | None) -> Run:
     trial, start = Trial.of(case) if case else TRAPS[row](), time.process_time()
     is_long = family == "noisy" or isinstance(trial.algorithm, otak.AdaptiveFragility)
     trial.algorithm.setMaximumCallsNumber(_MOST_LONG_CALLS if is_long else _MOST_CALLS)
+    if block > 1:
+        trial.algorithm.setBlockSize(block)
     if target:
         trial.algorithm.setMaximumCoefficientOfVariation(target)
     if family == "noisy":
@@ -102,6 +104,7 @@ def _run(job: Job, reference: float | None, target: float | None) -> Run:
         "name": case.name if case else row,
         "reference": case and case.probability,
         "calls": result.getCallsNumber() - earlier,
+        "rounds": len(set(np.array(result.getHistory())[:, 0])),
         "converged": bool(result.getHasConverged()),
         "ratio": float(ratio),
         "covered": bool(covered),
@@ -133,6 +136,7 @@ def _figures(runs: Sequence[Run]) -> dict[str, str]:
         "covered if not": f"{sum(run['covered'] for run in others)}/{len(others)}",
         "error over claim": f"{np.sqrt(np.mean(np.square(scores))):.2f}" if scores else "",
         "median calls": f"{np.median([run['calls'] for run in runs]):g}",
+        "median rounds": f"{np.median([run.get('rounds', np.nan) for run in runs]):g}",
         "seconds": f"{np.mean([run['seconds'] for run in runs]):.1f}",
     }
 
@@ -192,6 +196,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", default="", help="keep the rows that hold this text; a|b for two")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--block", type=int, default=1, help="the calls of one round")
     parser.add_argument("--rows", action="store_true", help="a line for each row of a family")
     given = parser.parse_args(arguments)
     if given.against and not given.against.exists():
@@ -210,7 +215,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     missing = [job for job in jobs if job not in done]
     references = [stored.get(job, {}).get("reference") for job in missing]
     with ProcessPoolExecutor(given.workers) as pool, given.save.open("a", encoding="utf-8") as file:
-        for run in pool.map(_run, missing, references, repeat(given.target)):
+        for run in pool.map(_run, missing, references, repeat(given.target), repeat(given.block)):
             print(json.dumps(run), file=file, flush=True)
             done[tuple(run["job"])] = run
     report([done[job] for job in jobs], stored, given.rows)

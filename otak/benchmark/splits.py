@@ -12,7 +12,8 @@ from scipy.special import ndtri
 
 import otak
 from otak._types import Array
-from otak.benchmark.generator import Function, _design_points, _inputs, _reference
+from otak.benchmark.generator import Function, _design_points, _inputs
+from otak.benchmark.references import mean
 from otak.usecases.case import UseCase, margin_case
 
 _SOLVER_INPUTS = (2, 12)
@@ -106,8 +107,10 @@ class Split:
         return self.check(self.strengths_of(x), self.solve(self.sent(x)))
 
     def probability(self) -> float:
-        rng = np.random.default_rng(0)
-        return _reference(lambda u: self.margin(self.physical(u)), self.centres, rng)
+        def margin(u: Array) -> Array:
+            return self.margin(self.physical(u))
+
+        return mean(lambda u: margin(u) <= 0, margin, self.centres)
 
     def moved(self, rng: np.random.Generator) -> "Split":
         """With other limits, so that the probability moves by a factor of up to about 10."""

@@ -15,9 +15,8 @@ from scipy.special import log_ndtr
 import otak
 from otak._types import Array
 from otak.benchmark.generator import Function
+from otak.benchmark.references import mean
 from otak.benchmark.splits import Split, split
-from otak.sampling.clusters import ClusterMixture, Term
-from otak.sampling.particles import descend_particles
 
 _GUST = (0.02, 0.12)  # its coefficient of variation
 _DECAY = (0.0, 0.15)  # of the strengths, over the whole life
@@ -26,9 +25,7 @@ _PROOF = (0.5, 1.0)  # of the way from the median loads to those of failure
 _READING_ERROR = (0.02, 0.3)  # of the spread: plain sampling gives no reference for a finer one
 _LEAST_SPREAD = 0.01  # of a response, which the loads alone may decide
 _MOVE = 0.3  # standard deviations, by which another law moves and widens each input at most
-_BLOCK, _MOST_BLOCKS = 50_000, 60
-_PRECISION = 0.01  # of a reference
-_PARTICLES = 2000
+_PRIOR_POINTS = 2000  # they give the spread of a response
 PERIODS = 30
 
 
@@ -115,24 +112,8 @@ class Structure:
         )
 
     def _mean(self, value: Function, margin: Function, dimension: int = 0) -> float:
-        """Of a `value` that is next to 0 where the `margin` is positive, by importance sampling."""
-        rng, size = np.random.default_rng(0), dimension or self.dimension
-        centres = np.pad(self.problem.centres, ((0, 0), (0, size - self.dimension + 1)))
-        terms = [Term(1.0, centre, np.empty((size, 0)), np.empty(0)) for centre in centres]
-        particles, totals = descend_particles(margin, size, rng, _PARTICLES)[0], np.zeros(2)
-        for turn in range(-2, _MOST_BLOCKS):
-            if turn <= 0:  # the first two samples only place the density
-                mixture = ClusterMixture(particles, size)
-                mixture.add(terms, 0.2)
-            sample = mixture.draw(_BLOCK, rng)
-            values = value(sample.u)
-            if turn < 0 and values.any():
-                found = replace(sample, weights=sample.weights * values).resample(_PARTICLES, rng)
-                particles = np.vstack([particles[::2], found])
-            totals += sample.mass(values) if turn >= 0 else 0.0
-            if turn >= 0 and totals[1] <= (_PRECISION * totals[0]) ** 2:
-                break
-        return float(totals[0] / (turn + 1))
+        added = (dimension or self.dimension) - self.problem.centres.shape[1]
+        return mean(value, margin, np.pad(self.problem.centres, ((0, 0), (0, added))))
 
     def _probability(self, margin: Function) -> float:
         return self._mean(lambda u: margin(u) <= 0, margin)
@@ -211,8 +192,8 @@ class Structure:
 
 
 def _moved(law: ot.Distribution, shift: float, factor: float) -> ot.Distribution:
-    mean = law.getMean()[0]
-    return law * factor + (mean * (1 - factor) + shift * law.getStandardDeviation()[0])
+    middle = law.getMean()[0]
+    return law * factor + (middle * (1 - factor) + shift * law.getStandardDeviation()[0])
 
 
 def structure(seed: int) -> Structure:
@@ -231,7 +212,7 @@ def structure(seed: int) -> Structure:
         0.0,
         moves,
     )
-    responses = found.measured(rng.standard_normal((_PARTICLES, size + 1)))
+    responses = found.measured(rng.standard_normal((_PRIOR_POINTS, size + 1)))
     spread = max(responses.std(), _LEAST_SPREAD * abs(responses[0]))
     error = spread * np.exp(rng.uniform(*np.log(_READING_ERROR)))
     return replace(found, error=error, reading=responses[0] + error * rng.standard_normal())

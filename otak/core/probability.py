@@ -121,7 +121,7 @@ class Probability:
         if self._evidence is None:
             return 1.0
         readings, total = self._evidence.domain.given.readings, self.total
-        return (readings.odds if readings else 1.0) * min(total, 1.0) if total > NOTHING else 0.0
+        return min(readings.odds if readings else 1.0, total) if total > NOTHING else 0.0
 
     def _paths(self, sample: Sample, known: Sample | None) -> dict[int, Paths]:
         doubts = list(sample.doubts(1 / self.total))

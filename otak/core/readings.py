@@ -95,7 +95,9 @@ class Readings:
     def _unit_slopes(self, u: Array) -> tuple[Array, Array]:
         """The gaps in standard deviations, and the direction in which each rises."""
         gaps, slopes = self._linearised(u, np.eye(u.shape[1]))
-        sizes = np.linalg.norm(slopes := np.nan_to_num(slopes), axis=2) + np.finfo(float).tiny**0.25
+        sizes = (
+            np.linalg.norm(slopes := np.nan_to_num(slopes), axis=2) + np.finfo(float).tiny ** 0.25
+        )
         return np.nan_to_num(gaps / sizes, nan=FARTHEST), slopes / sizes[..., None]
 
     def _brought_on(self, u: Array, to_origin: bool) -> tuple[Array, Array]:
