@@ -106,7 +106,7 @@ ot.RandomGenerator.SetSeed(0)
 on_paper = answer(otak.AdaptiveReliability(failure))
 
 # %%
-# That is far over the target of 7.2e-5 a year. The bracket then bears a proof load of 17 kN.
+# That is twice the target of 7.2e-5 a year. The bracket then bears a proof load of 17 kN.
 
 borne = ot.ThresholdEvent(case(usage, 17e3), ot.Less(), 1.0)
 algo = otak.AdaptiveReliability(failure)

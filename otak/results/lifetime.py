@@ -131,7 +131,7 @@ class LifetimeResult(Updated):
             table = self._table(self._periods.cumulative, 0.95)
             for row in np.unique(np.quantile(to_come, np.linspace(0, 1, _SHOWN), method="lower")):
                 text = "{:.3g} in [{:.3g}, {:.3g}]".format(*table[row])
-                rows.append((f"fails by {self._name} = {self._ages[row]:.4g}", text))
+                rows.append((f"by {self._name} {self._ages[row]:.4g}", text))
         if to_come[0]:
             rows.append(("survived", f"up to {self._name} = {self._ages[to_come[0] - 1]:.4g}"))
         return rows + super()._summary()
