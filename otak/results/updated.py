@@ -8,6 +8,7 @@ import openturns as ot
 from otak import _checks
 from otak._types import Array
 from otak.evaluation.tables import named_sample
+from otak.inference.estimate import FAILURES_KEPT
 from otak.problem.evidence import Fact
 from otak.results import graphs
 from otak.results.base import RunResult
@@ -79,13 +80,15 @@ class Updated(RunResult):
         return graph
 
     def _updated(self) -> Population:
-        if not (points := self._record.estimate.details.get("updated")):
-            raise RuntimeError(
-                "The run has weighed no evidence: see addEvidence and addMeasurement. "
-                + self._record.stop.message
-            )
-        return points
+        """With no evidence, it is the prior law."""
+        self._surrogate(0)  # or says why the run has no answer
+        shape = FAILURES_KEPT, self._record.problem.space.dimension
+        points = self._record.estimate.details.get("updated")
+        return points or Population.plain(generator(self._record, 12).standard_normal(shape))
 
     def _resampled(self, points: Population, size: int) -> Array:
-        u = points.resample(size, generator(self._record, 10))
-        return self._facts[0].problem.space.to_physical(u)
+        problem = self._facts[0].problem if self._facts else self._record.problem
+        x = problem.space.to_physical(points.resample(size, generator(self._record, 10)))
+        if (life := self._record.context.get("life")) and not self._facts:
+            x[:, life["Input"]] = life["Ages"][0]  # its own law has been set aside
+        return x
