@@ -74,10 +74,12 @@ def test_with_nothing_that_lasts_the_periods_are_independent():
     assert_life(algorithm, 1 - (1 - yearly) ** AGES, np.full(20, yearly))
 
 
+@pytest.mark.slow
 def test_with_nothing_renewed_a_life_is_its_last_period():
     assert_life(life(renewed=[]), PRIOR @ YEARLY / PRIOR.sum())
 
 
+@pytest.mark.slow
 def test_a_structure_that_gains_strength_fails_early():
     yearly = chances(np.outer(R, 1 - 0.3 / AGES))
     assert_life(life("R * (1 - 0.3 / age) - S"), tables(yearly)[0])
@@ -99,6 +101,7 @@ def test_the_renewed_input_and_the_age_may_be_the_solver_s_own(tmp_path):
     assert assert_life(algorithm, *tables(YEARLY)).getCallsNumber() == len(calls) < 50
 
 
+@pytest.mark.slow
 def test_survival_so_far_and_a_measurement_at_the_present_age():
     algorithm = life()
     inputs = algorithm.getEvent().getAntecedent()
@@ -110,6 +113,7 @@ def test_survival_so_far_and_a_measurement_at_the_present_age():
     assert_life(algorithm, *tables(YEARLY, norm.pdf(0.9 * R, 5.5, 0.6), survived=10))
 
 
+@pytest.mark.slow
 def test_evidence_has_its_own_draw_of_a_renewed_input():
     algorithm = life()
     algorithm.addEvidence(below("2.5 * S - R", algorithm.getEvent().getAntecedent()))
@@ -156,6 +160,7 @@ def test_a_renewed_input_that_depends_on_a_lasting_one_is_refused():
             otak.AdaptiveLifetime(below("R - S", inputs), "age", AGES, [renewed])
 
 
+@pytest.mark.slow
 def test_the_hazard_of_the_last_survivors_has_their_error():
     algorithm = life("R * (1 - 0.045 * age) - S")
     algorithm.run()

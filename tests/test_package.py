@@ -36,7 +36,8 @@ def test_no_code_outside_surrogates_asks_for_the_kind_of_a_posterior():
     """A published method may build the kind that its paper names; none may test for one."""
     for module in pkgutil.walk_packages(surrogates.__path__, "otak.surrogates."):
         importlib.import_module(module.name)
-    kinds = "|".join(name for name, cls in Storable.kinds.items() if issubclass(cls, Posterior))
+    own = [cls for cls in Storable.kinds.values() if cls.__module__.startswith("otak.")]
+    kinds = "|".join(cls.__name__ for cls in own if issubclass(cls, Posterior))
     for path in Path(otak.__file__).parent.rglob("*.py"):
         found = re.search(rf"(isinstance|cast)\(.*\b({kinds})\b", path.read_text("utf-8"))
         assert not found or "surrogates" in path.parts, path

@@ -211,6 +211,7 @@ def test_ask_hands_out_the_load_cases_of_the_evidence():
     assert sum(z[1] == 8.0 for z in bar.points) >= 2
 
 
+@pytest.mark.slow
 def test_a_load_case_that_no_call_at_failure_shows():
     """Under the small load of the test, a bearing has not yet slipped, and the bar is stiffer."""
     bar = Bar(lambda z, y: y * np.where(z[:, 1:] == 2.0, [1.0, 0.8], 1.0))
@@ -291,12 +292,14 @@ def standard(failure, *readings, **settings):
     return answer(algorithm)
 
 
+@pytest.mark.slow
 def test_two_readings_without_their_signs():
     expected = np.mean(stats.norm.sf(5 - np.array([2.0, 0.0, 0.0, -2.0])))
     for sign in "+-":
         assert_holds(standard(f"c {sign} (a + b) - 5", ("abs(a)", 1.0), ("abs(b)", 1.0)), expected)
 
 
+@pytest.mark.slow
 def test_a_reading_on_a_plateau_or_of_the_least_of_two():
     pair = ot.Normal([0.0, 0.0], ot.CovarianceMatrix([[1.0, 1.0], [1.0, 2.0]]))
     both = pair.computeCDF([0.0, -4.0])
