@@ -21,9 +21,14 @@ def test_a_verdict_far_from_its_target(factor, meets):
 
 
 def test_at_its_target_a_run_goes_on_to_the_usual_precision():
-    result = run(make_event("2 - u1 + 0.3 * sin(2 * u2)"), TargetProbability=TRUTH)
+    result = run(Beam().event(), TargetProbability=P)
     assert result.getHasConverged() and result.getCoefficientOfVariation() <= 0.03
-    assert result.getProbabilityConfidenceInterval(0.9999).contains([TRUTH])
+    assert result.getProbabilityConfidenceInterval(0.9999).contains([P])
+
+
+def test_a_plain_margin_is_judged_on_a_full_run():
+    result = run(make_event("2 - u1 + 0.3 * sin(2 * u2)"), TargetProbability=TRUTH / 10)
+    assert result.getMeetsTarget() is False and result.getCoefficientOfVariation() <= 0.03
 
 
 def test_a_hidden_mechanism_past_the_target_is_found_however_safe_the_rest():

@@ -69,7 +69,7 @@ def suits(study: Study) -> bool:
         return False
     if settings["CoarseModel"] is not None or settings["Surrogate"] is not None:
         return False
-    if problem.wiring or settings["TargetProbability"]:
+    if problem.wiring:
         return True
     points = study.standard([call for call in study.ledger.calls if call.y is not None])
     return 2 * np.isnan(points).any(axis=1).sum() > len(points)

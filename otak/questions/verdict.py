@@ -65,8 +65,7 @@ class Verdict(ByResponses):
 
     def _conclude(self, step: Step, checks: Checks) -> MaySteps:
         if not (side := self._side(step)):
-            is_plain = not (self._is_last_resort or self.study.problem.wiring)
-            return None if is_plain else (yield from super()._conclude(step, checks))
+            return (yield from super()._conclude(step, checks))
         final, hidden = _cautious(step.estimate), checks.search.unexplained(step.shift)
         if side < 0:  # the search has been made, as far as any calls can make it
             hidden = min(hidden, self._least_share(step) * step.rarest)
