@@ -196,6 +196,11 @@ def test_a_log_is_read_in_its_own_encoding(encoding):
     assert read(text.encode(encoding), r"^flèche \[µm\] = (\S+)$") == 12.5
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
+def test_a_greek_label_is_read_in_a_short_log(encoding):
+    assert read("σ = 9.415416e-01\n".encode(encoding), r"σ = (\S+)") == 0.9415416  # noqa: RUF001
+
+
 @pytest.mark.parametrize(
     "text", [b"1.5\n", b"1.5", "応力\n1.5\n".encode("shift_jis"), b"\0\x81\n1.5\n"]
 )

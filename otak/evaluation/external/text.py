@@ -6,12 +6,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import charset_normalizer
+import chardet
 
-_NARROW = ["utf_8", "cp1252"]
-_WIDE = ["utf_16_le", "utf_16_be"]
-# The library's own tolerance of symbols is for prose, and rejects a listing of numbers.
-_ANY_SYMBOLS = 1.0
+# charset_normalizer would take "1.5\n" for UTF-16, and a Greek label in UTF-8 for cp1252.
+_ENCODINGS = ("utf-8", "cp1252", "utf-16-le", "utf-16-be")
 # Bytes of a log that are read at a time: it may not fit in memory.
 BLOCK = 1 << 23
 # Characters that a window shares with the one before, for patterns that span lines.
@@ -22,11 +20,10 @@ _COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")
 
 def encoding_of(data: bytes) -> str:
     """Any other encoding that extends ASCII comes back unchanged from UTF-8 with escapes."""
-    # Left to choose, the library takes "1.5\n" for UTF-16, and "20°C" in UTF-8 for cp1252.
-    kinds = _WIDE if data.count(0) > len(data) / 4 else _NARROW
-    found = charset_normalizer.from_bytes(data, cp_isolation=kinds, threshold=_ANY_SYMBOLS)
-    names = [match.encoding for match in found]
-    return names[0] if names and "utf_8" not in names else "utf_8"
+    found = chardet.detect(
+        data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS, no_match_encoding="utf-8"
+    )
+    return found["encoding"] or "utf-8"  # it names none for a text with control characters
 
 
 @functools.lru_cache(maxsize=1)  # several outputs are read from one file
