@@ -22,6 +22,10 @@ class LimitState:
         self._ends = np.cumsum([len(problem.solver_outputs(m)) for m in range(len(problem.models))])
         self.width = int(self._ends[-1])
 
+    def lifted(self, u: Array) -> Array:
+        """The same inputs, as standard points of the `problem`."""
+        return u
+
     def table(self, u: Array) -> Array:
         x = self.problem.space.to_physical(u)
         if sweep := self.problem.sweep:

@@ -20,6 +20,7 @@ from otak.core.limit_state import LimitState
 from otak.core.margin import ComposedMargin
 from otak.core.paths import Point
 from otak.core.probability import Probability, Step, exactly
+from otak.core.scores import Scores
 from otak.core.surrogate import Surrogate
 from otak.inference.calibration import NOTHING, UNCHECKED
 from otak.inference.estimate import Estimate, Stop
@@ -142,10 +143,8 @@ class ByResponses:
                     solver = self.solvers[belief.solver]
                     yield from solver.pay(solver.new([point], 1))
                 continue
-            labels = self.solvers[0].fits.learner.labels
-            self._ordinary = calls[0].inputs[labels == ORDINARY]
-            scores, beta = self.solvers[0].scores, step.index(self._least_share(step))
-            checks = Checks(step, calls[0], labels, scores, beta, study.rng)
+            self._ordinary = calls[0].inputs[self.solvers[0].fits.learner.labels == ORDINARY]
+            checks = self._checks(step, calls[0], self.solvers[0].scores)
             self.report(self._provisional(step, checks), step)
             is_met, was_thorough, thorough = self._is_met(step), thorough, False
             if not is_met and study.calls_made >= self._pair_due and step.paths[0].points:
@@ -173,16 +172,21 @@ class ByResponses:
             "limits into the formula of an otak.ComposedModel, or loosen the target."
         )
 
-    def fitted(self, calls: Sequence[Calls]) -> list[Surrogate]:
-        pairs, failure = zip(self.solvers, calls, strict=True), self.question.limit_state
+    def fitted(self, calls: Sequence[Calls], failure: LimitState) -> list[Surrogate]:
+        pairs = zip(self.solvers, calls, strict=True)
         return [solver.fits.fit(own, failure, self._last) for solver, own in pairs]
 
     def weigh(self, calls: Sequence[Calls], thorough: bool, has_moved: bool = False) -> Step:
-        surrogates, latest = self.fitted(calls), self.solvers[0].fits.latest
+        surrogates = self.fitted(calls, self.question.limit_state)
+        latest = self.solvers[0].fits.latest
         return self.question.weigh(surrogates, thorough, has_moved, list(latest) * thorough)
 
     def step(self, calls: Sequence[Calls], thorough: bool) -> Step | None:
         return self.weigh(calls, thorough)
+
+    def _checks(self, step: Step, calls: Calls, scores: Scores) -> Checks:
+        labels, beta = self.solvers[0].fits.learner.labels, step.index(self._least_share(step))
+        return Checks(step, calls, labels, scores, beta, self.study.rng)
 
     def _is_met(self, step: Step) -> bool:
         return step.variation < SURROGATE_SHARE * self.study.settings.target
@@ -211,14 +215,20 @@ class ByResponses:
         spreads = np.subtract(*np.quantile(solver.calls().responses, [0.75, 0.25], axis=0))
         return len(ended) == 2 and bool(np.any((np.ptp(ended, axis=0) > _NOISY * spreads)[columns]))
 
+    def _round(self, calls: Calls) -> Round:
+        study = self.study
+        return Round(
+            study, self.solvers, stride(len(calls)) if study.is_serial else study.batch_size
+        )
+
     def _plan(self, step: Step, checks: Checks, calls: Sequence[Calls]) -> Round:
         """The checks that are due, then the calls that remove the most error.
 
         Workers that are left make the checks that a later round would ask for.
         """
         study, is_met, running = self.study, self._is_met(step), calls[0].running
-        workers = stride(len(calls[0])) if study.is_serial else study.batch_size
-        plan, power = Round(study, self.solvers, workers), study.settings["ChallengesNumber"]
+        plan, power = self._round(calls[0]), study.settings["ChallengesNumber"]
+        workers = plan.workers
         traces = checks.traces(workers // _TRACING + 1) if not len(running) else ()
         tests = self._of_failure(chain(traces, checks.challenges(self._power(step))))
         most = _MOST_TESTS * (power + self.solvers[0].scores.rank) - self._tested
@@ -301,7 +311,7 @@ class ByResponses:
         region = self.study.observations().crash_region
         if region is None or not self._is_last_resort:
             return 0.0
-        inside = Exact(lambda u: region.score(step.belief.own(u)))
+        inside = Exact(lambda u: region.score(step.belief.limit_state.lifted(step.belief.own(u))))
         return (
             exactly(self.question.domain(inside, step.given), self.study.rng) / self.question.total
         )

@@ -88,7 +88,8 @@ class Solver:
             if is_known or order.x.tobytes() in seen or not np.isfinite(order.x).all():
                 return False
             seen.add(order.x.tobytes())
-            return self._is_of_evidence(point) or not self._study.avoided(point[1][None])[0]
+            u = point[0].lifted(point[1][None])
+            return self._is_of_evidence(point) or not self._study.avoided(u)[0]
 
         return list(islice(filter(is_new, points), max(count, 0)))
 
@@ -99,7 +100,7 @@ class Solver:
         """For the event's solver. The loop knows the law of the failure event, and no other."""
         if any(map(self._is_of_evidence, points)):
             return Request(self._sent(points), optional=optional, is_sent=True)
-        u = np.reshape([u for _, u in points], (-1, self._study.dimension))
+        u = np.reshape([case.lifted(u[None]) for case, u in points], (-1, self._study.dimension))
         return Request(u, optional=optional)
 
     def pay(self, points: Sequence[Point]) -> Generator[Request, None, None]:
