@@ -67,7 +67,7 @@ class Learner:
             self._group([*self._apart, *wanted][:_MOST_APART])
         if self._last is None:  # earlier calls are foreseen in turn, as if they were made now
             first = self._scores.rank + SPARE_CALLS
-            for size in range(first, len(calls), (len(calls) - first) // _REPLAYS + 1):
+            for size in range(first, len(calls), max(len(calls) - first, 0) // _REPLAYS + 1):
                 self._fit(calls.only(np.arange(size)), beta, {})
         return self._fit(calls, beta, limits)
 
