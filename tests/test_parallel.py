@@ -63,6 +63,28 @@ def test_an_error_in_a_thread_keeps_the_running_calls():
     assert algorithm.getResult().getCallsNumber() == len(model.points)
 
 
+@pytest.mark.parametrize("method", [otak.AdaptiveReliability, otak.AKMCS])
+def test_a_seed_repeats_a_run_whichever_call_ends_first(method, tmp_path):
+    def run(pauses, journal=None, executor=None):
+        pause = itertools.cycle(pauses)
+        model = Counted(lambda a, b: time.sleep(next(pause)) or bent(a, b))
+        ot.RandomGenerator.SetSeed(int(generator().integers(2**31)))
+        algorithm = configure(method(make_event(model.function)), BlockSize=3, Executor=executor)
+        if journal:
+            algorithm.setJournal(tmp_path / journal)
+        algorithm.run()
+        result = algorithm.getResult()
+        return (result.getInputSample(), result.getProbabilityEstimate()), len(model.points)
+
+    alone, calls = run([0])
+    with ThreadPoolExecutor(3) as executor:
+        assert run([0.04, 0.02, 0], "first", executor) == (alone, calls)
+        assert run([0.02, 0, 0.04], "second", executor) == (alone, calls)
+        assert run([0], "first", executor) == (alone, 0)
+    # Each call was written as it ended, and not held back for those before it.
+    assert otak.readJournal(tmp_path / "first")[0] != alone[0]
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_an_asynchronous_run_holds_and_resumes_for_nothing(method, tmp_path):
     rng = generator()

@@ -186,7 +186,7 @@ class Loop:
         deaths.warn_of_deaths(self.evaluator)
         has_called = False
         try:
-            with dispatcher.working(self.settings["MaximumCallDuration"]):
+            with dispatcher.working(self.settings["MaximumCallDuration"], overlap):
                 while self.is_running:
                     free = dispatcher.free(block)
                     if overlap and "BlockSize" in self.settings.given:

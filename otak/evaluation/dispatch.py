@@ -31,6 +31,7 @@ class Dispatcher:
         self._active: Pool | None = None
         self._limit, self._stopping = math.inf, False
         self._is_rehearsed = False
+        self._is_asynchronous = False
         self._handed: list[Order] = []
         self._widths: dict[int, int] = {}  # of the models that take one point at a time
         self._stack = contextlib.ExitStack()
@@ -42,8 +43,9 @@ class Dispatcher:
             self.pool = Pool(workers_of(executor), self._models, self._evaluator.save)
 
     @contextlib.contextmanager
-    def working(self, limit: float) -> Iterator[None]:
+    def working(self, limit: float, is_asynchronous: bool = False) -> Iterator[None]:
         """Whatever ends a run, the calls under way are waited for, up to `limit` seconds."""
+        self._is_asynchronous = is_asynchronous
         if not self._is_rehearsed:
             rehearse(self._evaluator.problem)
             self._is_rehearsed = True
@@ -116,6 +118,8 @@ class Dispatcher:
         """Without an executor, only the first call is made, or the first `block`."""
         if self._active is not None:
             for order in orders:
+                if not self._is_asynchronous:
+                    order = self._evaluator.ledger.ranked(order)
                 self._handed.append(order)
                 self._active.submit(order, self._evaluator.uses_gradient)
             return

@@ -265,7 +265,7 @@ class Evaluator:
 
     def _lost_attempt(self, call: Call) -> Call:
         attempt = self.ledger.attempts[call.key] + 1
-        self.to_retry.append(call.at(call.x))
+        self.to_retry.append(replace(call.at(call.x), rank=call.rank))
         ot.Log.Warn(
             f"otak: try {attempt} of {self.retries + 1} failed at {self.named(call)}, so the call "
             f"is made again: {call.error}"

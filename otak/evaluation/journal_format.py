@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,8 @@ def encode(entry: Entry | dict[str, Any]) -> bytes:
         fields["gradient"] = [_with_nulls(column) for column in entry.gradient.T]
     if entry.attempt:
         fields["attempt"] = entry.attempt
+    if entry.rank is not None:
+        fields["rank"] = entry.rank
     if entry.duration is not None:
         fields["duration"] = entry.duration
     if entry.asked is not None:
@@ -151,7 +154,7 @@ def read_mark(row: Row, header: dict[str, Any]) -> Start:
 
 
 def _call(row: Row, header: dict[str, Any]) -> Call:
-    order = _order(row, header, "x")
+    order = replace(_order(row, header, "x"), rank=row.rank)
     outputs = len(header["models"][order.model]["outputs"])
     y = partial = gradient = None
     if row.error is None:

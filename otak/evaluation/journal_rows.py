@@ -74,6 +74,7 @@ class Row(BriefRow, gc=False):
 
     # The rest of a call.
     y: Numbers | None = None
+    rank: Count | None = None
     duration: Annotated[float, Meta(ge=0, le=sys.float_info.max)] | None = None
     partial: tuple[Number | None, ...] | None = None
     gradient: list[tuple[Number | None, ...]] | None = None

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,8 @@ class Order:
     x: Array
     replicate: int = field(default=0, kw_only=True)
     """Tells apart the calls of a stochastic model at one point."""
+    rank: int | None = field(default=None, kw_only=True)
+    """Its turn among those given to an executor, unless the run is asynchronous."""
 
     @cached_property
     def key(self) -> Key:
@@ -30,7 +32,9 @@ class Order:
 
     def ended(self, y: Array | None, *fields: Any, **named: Any) -> "Call":
         """The call that answers this order."""
-        return Call(self.model, self.x, y, *fields, **named, replicate=self.replicate)
+        return Call(
+            self.model, self.x, y, *fields, **named, replicate=self.replicate, rank=self.rank
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +142,9 @@ Entry = Order | Start | Note | Fingerprint
 
 
 class Ledger:
-    """Calls in the order in which they ended.
+    """Calls in the order of their ranks, or else in that in which they ended.
+
+    A method's next points depend on this order, so a seed only repeats a run if timing has no say.
 
     Those of an earlier process wait in a `backlog` until the method asks for them, so that a script
     that is run again retraces its steps.
@@ -160,6 +166,8 @@ class Ledger:
         self.plans: list[Plan] = []
         self.last_plan: Plan | None = None
         """The latest, unless a method has started since."""
+        self._next_rank = 0
+        self._settled = 0  # so many calls have been read, and keep their places
         self._latest: dict[Key, Call] = {}
         self._recorded: dict[Key, Call] = {}
         self._places: dict[Key, list[int]] = {}
@@ -194,8 +202,34 @@ class Ledger:
             if order.key in self.optional
         ]
 
+    def ranked(self, order: Order) -> Order:
+        """`order`, after all those so far. A second try keeps the rank of the first."""
+        if order.rank is None:
+            order = replace(order, rank=self._next_rank)
+            self._count_rank(order)
+        return order
+
+    def _count_rank(self, order: Order) -> None:
+        if order.rank is not None:
+            self._next_rank = max(self._next_rank, order.rank + 1)
+
+    def after(self, count: int) -> list[Call]:
+        """The calls that follow the first `count`. No later one will be put before them."""
+        self._settled = len(self.calls)
+        return self.calls[count:]
+
+    def _index_for(self, call: Call) -> int:
+        """Before the calls that have overtaken it."""
+        index = len(self.calls)
+        if call.rank is None or call.is_late:
+            return index
+        while index > self._settled and (self.calls[index - 1].rank or 0) > call.rank:
+            index -= 1
+        return index
+
     def add(self, call: Call) -> None:
-        self.calls.append(call)
+        self.calls.insert(self._index_for(call), call)
+        self._count_rank(call)
         self.paid += call.paid
         self.running.pop(call.key, None)
         if call.lost:
@@ -209,6 +243,7 @@ class Ledger:
 
     def defer(self, call: Call) -> None:
         self.backlog[self._deferred] = call
+        self._count_rank(call)
         for key in call.keys:
             self._places.setdefault(key, []).append(self._deferred)
             if not call.lost:

@@ -58,7 +58,7 @@ class Observations:
         self, ledger: Ledger, optional: Collection[Key], is_stochastic: bool
     ) -> "Observations":
         """Take in the new calls. Failures and outliers mark a region, unless `optional`."""
-        new = [call for call in ledger.calls[self._read :] if call.model == self._model]
+        new = [call for call in ledger.after(self._read) if call.model == self._model]
         if new:
             self._take([call for call in new if call.y is not None])
             self._failed = [c for c in self._failed + new if c.failed and ledger.find(c) is c]

@@ -91,7 +91,7 @@ class PlainCalls:
     def ledger(self) -> Ledger:
         """The model's calls so far, one for each point that a call of the solver answers."""
         solver, plain = self._solver, self._ledger
-        new, self._read = solver.calls[self._read :], len(solver.calls)
+        new, self._read = solver.after(self._read), len(solver.calls)
         self._place([*new, *solver.running.values()])
         pairs, self._late = [*self._late, *((x, c) for c in new for x in self._points_of(c))], []
         for x, call in pairs:
@@ -115,7 +115,7 @@ class PlainCalls:
                 self._points[order.key] = [x] if np.isfinite(x).all() else []
 
     def _answered(self, x: Array, call: Call) -> Call:
-        plain = replace(call, x=x, asked=None, partial=None, gradient=None)
+        plain = replace(call, x=x, asked=None, partial=None, gradient=None, rank=None)
         if call.y is None:
             return plain
         y = self._wiring.answered(self._wiring.table(x[None]), call.y[None])[0]

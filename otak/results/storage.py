@@ -43,7 +43,10 @@ _BUILT: dict[str, tuple[type, str]] = {
     "Limit": (Limit, "component sign offset strict"),
     "Gate": (Gate, "union members"),
     "Order": (Order, "model x replicate"),
-    "Call": (Call, "model x y error duration paid asked lost attempt partial gradient replicate"),
+    "Call": (
+        Call,
+        "model x y error duration paid asked lost attempt partial gradient replicate rank",
+    ),
     "Estimate": (
         Estimate,
         "probability sampling_variance surrogate_variance failures surrogates below above details "
@@ -54,6 +57,7 @@ _BUILT: dict[str, tuple[type, str]] = {
     "CrashRegion": (CrashRegion, "good bad canonical"),
     "Physical": (_Physical, "space columns table"),
 }
+_BY_KEYWORD = ("replicate", "rank", "wiring")
 _TRENDS = {
     "constant": constant_trend,
     "linear": linear_trend,
@@ -144,7 +148,7 @@ def _object(fields: dict[str, Any]) -> Any:
             return _RefusedSpace(fields["distribution"], refusal)
     if kind in _BUILT:
         cls, names = _BUILT[kind]
-        named = {name: fields.pop(name) for name in ("replicate", "wiring") if name in fields}
+        named = {name: fields.pop(name) for name in _BY_KEYWORD if name in fields}
         return cls(*(fields[name] for name in names.split() if name in fields), **named)
     return _class_of(kind).restored(fields)
 
