@@ -10,7 +10,7 @@ import numpy as np
 from otak._types import Array
 from otak.checks.agreement import contradicted
 from otak.checks.check import Claim, least_share
-from otak.core.belief import Exact
+from otak.core.belief import Belief, Exact
 from otak.core.calls import Calls
 from otak.core.checks import Checks, load_cases
 from otak.core.design import SPARE_CALLS
@@ -121,11 +121,15 @@ class ByResponses:
                     "No random input reaches a solver. Call it once, and put its responses in the "
                     "formula."
                 )
-            if not (yield from solver.begin()):
+            if not (yield from solver.begin(self._first_point)):
                 return self._give_up("Too few calls have a value: raise the budget, or mend them.")
         self._last_call = study.calls_made + _PATIENCE
         self._pair_due: float = study.calls_made + _PAIR_DUE * (own.scores.rank + SPARE_CALLS)
         return (yield from self._learn())
+
+    def _first_point(self, solver: Solver, u: Array) -> Point:
+        """The call that stands for this point of a solver's initial design."""
+        return solver.cases[0], u
 
     def _learn(self) -> MaySteps:
         study, thorough, tries = self.study, False, 0
@@ -143,7 +147,6 @@ class ByResponses:
                     solver = self.solvers[belief.solver]
                     yield from solver.pay(solver.new([point], 1))
                 continue
-            self._ordinary = calls[0].inputs[self.solvers[0].fits.learner.labels == ORDINARY]
             checks = self._checks(step, calls[0], self.solvers[0].scores)
             self.report(self._provisional(step, checks), step)
             is_met, was_thorough, thorough = self._is_met(step), thorough, False
@@ -174,7 +177,9 @@ class ByResponses:
 
     def fitted(self, calls: Sequence[Calls], failure: LimitState) -> list[Surrogate]:
         pairs = zip(self.solvers, calls, strict=True)
-        return [solver.fits.fit(own, failure, self._last) for solver, own in pairs]
+        surrogates = [solver.fits.fit(own, failure, self._last) for solver, own in pairs]
+        self._ordinary = calls[0].inputs[self.solvers[0].fits.learner.labels == ORDINARY]
+        return surrogates
 
     def weigh(self, calls: Sequence[Calls], thorough: bool, has_moved: bool = False) -> Step:
         surrogates = self.fitted(calls, self.question.limit_state)
@@ -319,15 +324,18 @@ class ByResponses:
     def report(self, estimate: Estimate, step: Step) -> None:
         self.study.report(self.with_margins(estimate, step))
 
-    def with_margins(self, estimate: Estimate, step: Step) -> Estimate:
-        """With what results read: the surrogate of each component, and those of the solvers."""
-        margins, details = [], dict(estimate.details)
-        for index, read in enumerate(step.belief.limit_state.problem.components):
+    def margins(self, belief: Belief) -> list[ComposedMargin]:
+        """The surrogate of each component of its event."""
+        margins, surrogate = [], belief.surrogate
+        for index, read in enumerate(belief.limit_state.problem.components):
             seen = self.study.observations(index)
             design = seen.u, read.margin_of(seen.y)
-            margins.append(
-                ComposedMargin(self._problem, read, step.belief.surrogate, design, self._ordinary)
-            )
+            margins.append(ComposedMargin(self._problem, read, surrogate, design, self._ordinary))
+        return margins
+
+    def with_margins(self, estimate: Estimate, step: Step) -> Estimate:
+        """With what results read: the surrogate of each component, and those of the solvers."""
+        margins, details = self.margins(step.belief), dict(estimate.details)
         if self._facts:
             others = tuple(solver.fits.latest[-1] for solver in self.solvers[1:])
             details |= {"facts": self._facts, "odds": self.question.odds, "solvers": others}

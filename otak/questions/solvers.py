@@ -1,6 +1,6 @@
 """The solvers that a question reads: their calls so far, and paying for more."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from itertools import islice
 
 import numpy as np
@@ -63,7 +63,7 @@ class Solver:
                 is_far |= np.all(np.abs(values - own) > _FAR_MOVE * np.abs(own), axis=0)
         return {x.tobytes() for x in calls.inputs[is_far]}
 
-    def begin(self) -> Generator[Request, None, bool]:
+    def begin(self, point_at: Callable[["Solver", Array], Point]) -> Generator[Request, None, bool]:
         """Complete the initial design, and say whether enough of its calls have a value."""
         study, scores, calls = self._study, self.scores, self.calls()
         size = scores.rank + SPARE_CALLS
@@ -73,7 +73,7 @@ class Solver:
         is_free = "InitialDesignSize" not in study.settings.given and len(known) < size
         filled = size + ((len(known) - size) % study.batch_size if is_free else 0)
         if study.calls_left() and len(u := first_points(scores, known, filled, study.rng)):
-            yield from self.pay([(self.cases[0], point) for point in u])
+            yield from self.pay([point_at(self, point) for point in u])
         while self.ledger.running and len(self.calls()) < size:
             yield Request(wait=True, until_news=True)
         return len(self.calls()) >= max(min(size, scores.rank + 1), _FEWEST_CALLS)
