@@ -171,8 +171,43 @@ def test_the_calls_of_another_solver_are_counted_limited_and_kept(tmp_path):
     assert_holds(
         result := answer(with_another_solver(bar, calls, Journal=journal)), truth(HARDNESS)
     )
-    assert len(otak.readJournal(tmp_path / "calls.solver2.jsonl")[0]) == len(calls)
+    (own_journal,) = tmp_path.glob("calls.y0-*.jsonl")
+    assert len(otak.readJournal(own_journal)[0]) == len(calls)
     assert len(set(map(tuple, calls))) == len(calls) == result.getCallsNumber() - len(bar.points)
+
+
+def with_two_solvers(names, gauges, calls, journal):
+    bar = Bar()
+    algorithm = bar.algorithm(Journal=journal)
+    for name, gauge in zip(names, gauges, strict=True):
+        solver = ot.PythonFunction(3, 1, lambda x, f=gauge: calls.append(x) or [f(x[0])])
+        solver.setOutputDescription([name])
+        algorithm.addEvidence(above(ot.CompositeRandomVector(solver, bar.inputs), gauge(8.0)))
+    return algorithm
+
+
+def test_the_journal_of_another_solver_follows_it_when_evidence_is_reordered(tmp_path):
+    names, gauges, calls = ["depth [mm]", "hardness"], [np.log, np.sqrt], []
+    answer(with_two_solvers(names, gauges, calls, tmp_path / "calls.jsonl"))
+    again = []
+    result = answer(with_two_solvers(names[::-1], gauges[::-1], again, tmp_path / "calls.jsonl"))
+    assert_holds(result, truth(R > 8.0))
+    assert len(again) < len(calls) / 2
+    kept = 0
+    for pattern, gauge in zip(["calls.depth_mm_-*", "calls.hardness-*"], gauges, strict=True):
+        (journal,) = tmp_path.glob(pattern)
+        x, y = map(np.array, otak.readJournal(journal))
+        assert np.array_equal(y[:, 0], gauge(x[:, 0]))
+        kept += len(x)
+    assert kept == len(calls) + len(again)
+
+
+def test_two_solvers_that_a_journal_cannot_tell_apart_are_refused(tmp_path):
+    calls = []
+    algorithm = with_two_solvers(["y", "y"], [np.log, np.sqrt], calls, tmp_path / "calls.jsonl")
+    with pytest.raises(ValueError, match="setOutputDescription"):
+        algorithm.run()
+    assert not calls and len(list(tmp_path.glob("calls.*.jsonl"))) == 0
 
 
 def test_a_stored_study_keeps_its_evidence_and_every_call(tmp_path):

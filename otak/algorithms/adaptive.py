@@ -56,7 +56,7 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
             if stop := (yield from steps):
                 return stop
             study.notes.pop("search", None)
-        if calls := self._loop.coarse:
+        if calls := self._loop.sides.coarse:
             study.coarse = Coarse(study, calls.problem, study.settings["CoarseCost"], calls.pay)
             study.coarse.start_from(calls.ledger.calls[: study.coarse_at_start])
         if study.is_aided and (stop := (yield from self._aided(study))):

@@ -69,7 +69,7 @@ class AidSettings(Configurable):
             coarse, inputs = _wired_like(self._problem, coarse), len(self._problem.input_names)
             if (size := coarse.getInputDimension()) != inputs:
                 raise ValueError(f"coarse must have the model's {inputs} inputs, got {size}.")
-        self._loop.change_coarse(coarse)
+        self._loop.sides.change_coarse(coarse)
         self._set("CoarseModel", coarse)
         self._set("CoarseCost", None if coarse is None else cost)
 

@@ -28,8 +28,7 @@ class CallSettings(Configurable):
             A JSON Lines file, created if need be. :func:`~otak.readJournal` reads it.
         """
         self._loop.evaluator.open_journal(path, self.getModelVersion())
-        for side in self._loop.sides:
-            side.follow_journal(self._loop.evaluator, self.getModelVersion())
+        self._loop.sides.follow_journal()
         if self._loop.evaluator.ledger.backlog:
             self._loop.restart()
 
@@ -127,7 +126,8 @@ class CallSettings(Configurable):
         from :meth:`setInitialDesign`, :meth:`tell` and the journal; call this before the first two.
         Numerical noise, which is the same at each call of a point, needs no setting.
 
-        Only ``AdaptiveReliability``, ``AdaptiveQuantile`` and ``AdaptiveFragility`` take True.
+        Only ``AdaptiveReliability``, ``AdaptiveQuantile``, ``AdaptiveFragility`` and
+        ``AdaptiveDesign`` take True.
         """
         if _checks.flag("stochasticModel", stochasticModel) and not self._is_default:
             raise ValueError(

@@ -4,7 +4,7 @@ import contextlib
 import math
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +16,11 @@ from otak.engine import deaths, repeats, verification
 from otak.engine.budget import Budget
 from otak.engine.context import context
 from otak.engine.course import MOST_IDLE_STEPS, Course
+from otak.engine.side_models import SideModels
 from otak.engine.watch import Figures, Watch
-from otak.evaluation.coarse import CoarseCalls, FormerCoarse
 from otak.evaluation.dispatch import Dispatcher
 from otak.evaluation.evaluator import Evaluator
-from otak.evaluation.ledger import Call, Order, Plan
-from otak.evaluation.other_solver import OtherSolver
+from otak.evaluation.ledger import Order, Plan
 from otak.evaluation.side_calls import LimitReached, SideCalls
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.request import Steps
@@ -59,9 +58,10 @@ class Loop:
         self._watch = Watch(self.study, self.evaluator)
         self.workers = 1
         """Those of the executor, when it was set."""
-        self.coarse: CoarseCalls | None = None
-        self._former_coarse: list[FormerCoarse] = []
-        self.course.coarse_calls = lambda: len(self.coarse.ledger.calls) if self.coarse else 0
+        self.sides = SideModels(
+            self.study, self.evaluator, self._is_ending, self._is_ending_or_spent
+        )
+        self.course.coarse_calls = self.sides.coarse_calls
         self._one_by_one: set[int] = set()  # the models that take a block point by point
         self.verified: set[str] = set()
         """The tags of the plans that ``verify()`` has used."""
@@ -97,15 +97,12 @@ class Loop:
         else:
             recorded = sum(call.paid for call in self.evaluator.ledger.backlog.values())
             self._confirm(self.evaluator, self.budget.left() - recorded)
-        if (model := self.settings["CoarseModel"]) is not None:
-            coarse = self.coarse or CoarseCalls(self.study.problem, model)
-            coarse.prepare(self.evaluator, self._executor, self.settings)
-            self._confirm(coarse.evaluator, math.inf)
-            self.coarse, coarse.is_ending = coarse, self._is_ending
-        for other in self._other_solvers({}):
-            other.prepare(self.evaluator, self._executor, self.settings)
-            self._confirm(other.evaluator, math.inf)
-            other.is_ending = self._is_ending_or_spent
+        self.sides.update()
+        for side in self.sides.in_use():
+            side.prepare(self.evaluator, self._executor, self.settings)
+        self.sides.follow_journal()
+        for side in self.sides.in_use():
+            self._confirm(side.evaluator, math.inf)
         if not self.study.seed:
             if not self.evaluator.ledger.backlog:
                 self.budget.check_design(initial_calls())
@@ -123,30 +120,6 @@ class Loop:
         self.evaluator.streaks.clear()
         self._watch.begin()
 
-    def _other_solvers(self, calls: Mapping[int, Sequence[Call]]) -> list[SideCalls]:
-        """Those that only the evidence reads. One that is new starts from its `calls`."""
-        others = self.study.other_solvers
-        for fact in self.settings.facts:
-            if (number := fact.solver) and number not in others:
-                others[number] = OtherSolver(fact.problem, number, calls.get(number, ()))
-        return list(others.values())
-
-    @property
-    def sides(self) -> list[SideCalls]:
-        """All that have a journal beside the run's."""
-        return [*filter(None, [self.coarse]), *self.study.other_solvers.values()]
-
-    def change_coarse(self, model: ot.Function | None) -> None:
-        """Set the coarse model's calls aside, and take up those that `model` has made before."""
-        if self.coarse:
-            self._former_coarse.append(self.coarse.set_aside(self.settings["CoarseCost"]))
-        self.coarse = None
-        for former in self._former_coarse:
-            if model is not None and former.is_of(model):
-                self.coarse = CoarseCalls(self.study.problem, model, former.calls)
-                self.coarse.is_ending = self._is_ending
-                return self._former_coarse.remove(former)
-
     @property
     def _executor(self) -> Any:
         return self.dispatcher.pool and self.dispatcher.pool.workers.given
@@ -161,7 +134,7 @@ class Loop:
     def _note_state(self) -> None:
         with contextlib.suppress(OSError, ValueError):  # the journal may be what has failed
             self.evaluator.note_state()
-            for side in self.sides:
+            for side in self.sides.in_use():
                 side.evaluator.note_state()
 
     def verify(self, plan: Plan) -> None:
@@ -392,28 +365,15 @@ class Loop:
             tuple(history),
             stop,
             duration,
-            context(study, self.evaluator) | {"coarse": self._coarse_spent()},
+            context(study, self.evaluator) | {"coarse": self.sides.coarse_spent()},
             tuple(study.plain.calls) if study.problem.wiring else (),
         )
-
-    def _coarse_spent(self) -> tuple[int, float]:
-        """The calls of all the coarse models, and the mean cost of one."""
-        spent = [(len(former.calls), former.cost) for former in self._former_coarse]
-        if self.coarse:
-            spent.append((self.coarse.ledger.paid, self.settings["CoarseCost"]))
-        calls = sum(count for count, _ in spent)
-        return calls, sum(count / calls * cost for count, cost in spent if count)
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs. A generator cannot be copied: the method will start again."""
         fields = {n: getattr(self.study, n) for n in _STUDY_FIELDS}
         fields |= {"stop": self._stop, "verdict": self.course.verdict, "duration": self._duration}
-        fields["coarse"] = self.coarse and self.coarse.ledger.everything()
-        fields["others"] = {
-            n: own.ledger.everything() for n, own in self.study.other_solvers.items()
-        }
-        fields["former_coarse"] = self._former_coarse
-        return fields | self.evaluator.state()
+        return fields | self.sides.state() | self.evaluator.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         for name in _STUDY_FIELDS:
@@ -423,10 +383,7 @@ class Loop:
         )
         self.evaluator.restore(state, self.settings["ModelVersion"])
         self._is_new = bool(self.study.seed)
-        self._other_solvers(state.get("others", {}))
-        self._former_coarse = state.get("former_coarse", [])
-        if calls := state.get("coarse"):
-            self.coarse = CoarseCalls(self.study.problem, self.settings["CoarseModel"], calls)
+        self.sides.restore(state)
 
     def _elapsed(self) -> float:
         return 0.0 if self._started is None else time.monotonic() - self._started

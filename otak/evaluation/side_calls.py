@@ -42,15 +42,12 @@ class SideCalls:
         self.evaluator.codes = main.codes
         self._block, self._limit = settings["BlockSize"], settings["MaximumCallDuration"]
         self._dispatcher.use(executor)
-        self.follow_journal(main, settings["ModelVersion"])
 
-    def follow_journal(self, main: Evaluator, version: str | None) -> None:
-        """Keep these calls beside the journal of the run, if it has one."""
-        if self.label and main.journal:
-            own, path = self.evaluator, journal_beside(main.journal.path, self.label)
-            if path != (own.journal and own.journal.path):
-                own.open_journal(path, version)
-                self.ledger.take()
+    def use_journal(self, path: str, version: str | None) -> None:
+        journal = self.evaluator.journal
+        if journal is None or journal.path != path:
+            self.evaluator.open_journal(path, version)
+            self.ledger.take()
 
     def pay(self, orders: Sequence[Order], with_gradient: bool = False) -> list[Call]:
         """The answer to each of the `orders`; only those that are not known cost a call."""
