@@ -5,7 +5,7 @@ import numpy as np
 import openturns as ot
 
 import otak
-from otak.benchmark import aided
+from otak.benchmark import gradient_and_coarse
 from otak.benchmark.smooth import smooth
 
 
@@ -30,7 +30,9 @@ def test_prints_calls_beside_the_published_figure():
 
 def test_the_coarse_model_is_off_by_two_to_ten_times_under_the_event_of_its_problem():
     case = smooth(1, (4, 4))
-    output = ot.CompositeRandomVector(aided.coarse(case, 1), ot.RandomVector(case.distribution))
+    output = ot.CompositeRandomVector(
+        gradient_and_coarse.coarse(case, 1), ot.RandomVector(case.distribution)
+    )
     event = ot.ThresholdEvent(output, case.event.getOperator(), case.event.getThreshold())
     (algo := otak.AdaptiveReliability(event)).run()
     bias = abs(np.log(algo.getResult().getProbabilityEstimate() / case.probability))

@@ -13,8 +13,8 @@ from otak.engine.evidence import EvidenceSettings
 from otak.engine.options import SurrogateOption
 from otak.engine.system import SystemAlgorithm
 from otak.engine.verification_plan import prepare
-from otak.inference.aids import gradient_tests
 from otak.inference.coarse import TRIAL_CALLS, Coarse
+from otak.inference.gradient_and_coarse import gradient_tests
 from otak.inference.request import MaySteps, Request, Steps, until
 from otak.inference.settings import USUAL_TARGET
 from otak.inference.study import Study
@@ -59,7 +59,9 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
         if calls := self._loop.sides.coarse:
             study.coarse = Coarse(study, calls.problem, study.settings["CoarseCost"], calls.pay)
             study.coarse.start_from(calls.ledger.calls[: study.coarse_at_start])
-        if study.is_aided and (stop := (yield from self._aided(study))):
+        if study.uses_gradient_or_coarse and (
+            stop := (yield from self._with_gradient_or_coarse(study))
+        ):
             return stop
         return (yield from self._from_values(study))
 
@@ -67,19 +69,21 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
         yield from study.fill_design(lambda size: self._first_calls(study, size))
         return (yield from self._answer(study))
 
-    def _aided(self, study: Study) -> MaySteps:
+    def _with_gradient_or_coarse(self, study: Study) -> MaySteps:
         """With a gradient or a coarse model, and few first calls; None once that is dropped."""
         yield from study.fill_design(lambda size: self._first_calls(study, size))
         if study.ledger.running:
             yield Request(wait=True)
         if study.coarse:
             study.coarse.judge()
-            yield from study.coarse.explore(self._from_values) if study.is_aided else ()
+            yield from (
+                study.coarse.explore(self._from_values) if study.uses_gradient_or_coarse else ()
+            )
         elif tests := gradient_tests(study, 1):
             yield replace(tests, wait=True)
-        if not study.is_aided:
+        if not study.uses_gradient_or_coarse:
             return None
-        return (yield from until(self._answer(study), lambda: not study.is_aided))
+        return (yield from until(self._answer(study), lambda: not study.uses_gradient_or_coarse))
 
     @property
     def _learns_responses(self) -> bool:
@@ -97,7 +101,7 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
         if self._learns_responses:
             return min(self._dimension, len(study.problem.solver_inputs)) + SPARE_CALLS
         fewer = _SLOPED_CALLS if study.uses_gradient else TRIAL_CALLS
-        return min(fewer, usual) if study.is_aided else usual
+        return min(fewer, usual) if study.uses_gradient_or_coarse else usual
 
     def _first_calls(self, study: Study, size: int) -> Array:
         return shell_design(size, study.dimension, study.rng)

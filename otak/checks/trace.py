@@ -27,7 +27,7 @@ class Traces(Check):
     """A far failure says nothing of how near its mode comes, and a surrogate can explain it away.
 
     One call for each input gives its slope, and one more tests that direction where it matters.
-    The failures that are followed are those of the `challenges`, and the posteriors' own leads.
+    The failures that are followed are those of the `challenges`, and the posteriors' own hints.
     """
 
     def __init__(self, challenges: Challenges) -> None:
@@ -38,11 +38,11 @@ class Traces(Check):
         self._done: set[bytes] = set()
 
     def propose(self, claim: Claim, count: int) -> Request:
-        leads: list[tuple[int, Array, Posterior | None]]
-        leads = [(owner, point, None) for owner, point, _ in self._traced.values()]
+        hints: list[tuple[int, Array, Posterior | None]]
+        hints = [(owner, point, None) for owner, point, _ in self._traced.values()]
         for owner, surrogate in enumerate(claim.system.surrogates):
-            leads += [(owner, point, piece) for point, piece in surrogate.leads()]
-        for owner, point, piece in [*leads, *((*lead, None) for lead in self._challenges.asked)]:
+            hints += [(owner, point, piece) for point, piece in surrogate.mode_hints()]
+        for owner, point, piece in [*hints, *((*hint, None) for hint in self._challenges.asked)]:
             if (key := point.tobytes()) in self._done or self._tests >= _MOST_TESTS:
                 continue
             component, request = _failed(claim.view, owner, point), Request()
@@ -151,14 +151,14 @@ class Traces(Check):
         self._tests += 1
         return Request(test, component, optional=True)
 
-    def _is_explained(self, claim: Claim, component: int, point: Array, is_lead: bool) -> bool:
+    def _is_explained(self, claim: Claim, component: int, point: Array, is_hint: bool) -> bool:
         if claim.view.problem.is_system and claim.system.margin(point[None])[0] > 0:
             return True  # only one member of an intersection has failed
         finding, known = claim.system.surrogates[component].finding_at(point), claim.centres
         if finding.is_explained or any(normal @ point >= reach for normal, reach in self._planes):
             return True
         in_known = known @ point >= _IN_KNOWN_MODE * np.sum(known**2, axis=1)
-        return in_known.any() and not (is_lead and finding.only_fails)
+        return in_known.any() and not (is_hint and finding.only_fails)
 
 
 def _over_noise(claim: Claim, component: int, point: Array) -> float:

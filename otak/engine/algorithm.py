@@ -9,8 +9,8 @@ import numpy as np
 import openturns as ot
 
 from otak import _checks, _migration
-from otak.engine.aids import AidSettings
 from otak.engine.calls import CallSettings
+from otak.engine.gradient_and_coarse import GradientAndCoarseSettings
 from otak.engine.loop import Loop
 from otak.engine.progress import ProgressBar
 from otak.engine.simulation import SimulationMethods
@@ -34,7 +34,7 @@ from otak.results.result import ReliabilityResult
 _MOST_INPUTS = 500  # the surrogates are made for 100; beyond this, one step takes minutes
 
 
-class Algorithm(CallSettings, AidSettings, SimulationMethods):
+class Algorithm(CallSettings, GradientAndCoarseSettings, SimulationMethods):
     """The public face of a `Loop` and its `Settings`. A method writes `_defaults` and `_learn`."""
 
     _result_class: Callable[[Record], Any] = ReliabilityResult
@@ -69,7 +69,7 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
         return {"InitialDesignSize": max(DOZEN, self._dimension + 2)}
 
     def _learn(self, study: Study) -> Steps:
-        """The method itself: see `Course`."""
+        """The method itself: see `MethodRunner`."""
         raise NotImplementedError
 
     def _prepare(self) -> None:
@@ -123,7 +123,7 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
         self._prepare()
         loop = self._loop
         self._check_calls(asking=False)
-        self._check_aids(asking=False)
+        self._check_combinations(asking=False)
         with loop.evaluator.session():
             loop.begin(False, self._initial_calls)
             with ProgressBar(self.getClassName(), loop.study) as bar:
@@ -146,7 +146,7 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
         self._prepare()
         loop, count = self._loop, None if n is None else _checks.integer("n", n, 0)
         self._check_calls(asking=True)
-        self._check_aids(asking=True)
+        self._check_combinations(asking=True)
         with loop.evaluator.session():
             if not loop.is_running:
                 loop.begin(True, self._initial_calls)
@@ -215,7 +215,7 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
         if not study.seed:
             raise RuntimeError("There is no result yet: call run(), or ask() and tell().")
         if loop.is_running and study.asking:
-            loop.catch_up(1 if loop.course.overlaps else None)  # learn from what has been told
+            loop.catch_up(1 if loop.runner.overlaps else None)  # learn from what has been told
         self._told = False
         return self._result_class(self._completed(loop.record(self.getClassName())))
 
@@ -233,7 +233,7 @@ class Algorithm(CallSettings, AidSettings, SimulationMethods):
             new = numbered(ledger, told)
         else:
             new = answers.fresh(self._problem, ledger, told)
-        if new and (self._loop.course.verdict is not None or len(new) > MOST_AT_ONCE):
+        if new and (self._loop.runner.verdict is not None or len(new) > MOST_AT_ONCE):
             self._loop.restart()
         self._loop.evaluator.record(new)
 

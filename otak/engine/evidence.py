@@ -51,7 +51,7 @@ class EvidenceSettings(Algorithm):
             found.append((ot.RandomVector(vector), event.getThreshold(), fact.error))
         return found
 
-    def _check_aids(self, asking: bool) -> None:
+    def _check_combinations(self, asking: bool) -> None:
         """A service life has the same limits as evidence."""
         settings = self._settings
         if asking and any(fact.solver for fact in settings.facts):
@@ -70,4 +70,4 @@ class EvidenceSettings(Algorithm):
             what = "A service life" if settings["Ages"] else "Evidence"
             for setter in (setter for setter, holds in conflicts.items() if holds):
                 raise ValueError(f"{what} does not go with {setter}. Leave it out.")
-        super()._check_aids(asking)
+        super()._check_combinations(asking)

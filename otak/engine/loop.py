@@ -15,7 +15,7 @@ from otak.checks.check import Claim
 from otak.engine import deaths, repeats, verification
 from otak.engine.budget import Budget
 from otak.engine.context import context
-from otak.engine.course import MOST_IDLE_STEPS, Course
+from otak.engine.method_runner import MOST_IDLE_STEPS, MethodRunner
 from otak.engine.side_models import SideModels
 from otak.engine.watch import Figures, Watch
 from otak.evaluation.dispatch import Dispatcher
@@ -40,7 +40,7 @@ _NOTHING_NEW = (
 
 
 class Loop:
-    """Turns the requests of a method's `Course`, or a verification, into orders within limits."""
+    """Turns the requests of a `MethodRunner`, or a verification, into orders within limits."""
 
     def __init__(
         self, problem: Problem, settings: Settings, learn: Callable[[Study], Steps], verifies: bool
@@ -54,14 +54,14 @@ class Loop:
         self.study.is_ending = self._is_ending
         self.budget = Budget(self.study, self.evaluator)
         self.study.calls_left = self.budget.left
-        self.course = Course(self.study, self.evaluator, learn)
+        self.runner = MethodRunner(self.study, self.evaluator, learn)
         self._watch = Watch(self.study, self.evaluator)
         self.workers = 1
         """Those of the executor, when it was set."""
         self.sides = SideModels(
             self.study, self.evaluator, self._is_ending, self._is_ending_or_spent
         )
-        self.course.coarse_calls = self.sides.coarse_calls
+        self.runner.coarse_calls = self.sides.coarse_calls
         self._one_by_one: set[int] = set()  # the models that take a block point by point
         self.verified: set[str] = set()
         """The tags of the plans that ``verify()`` has used."""
@@ -81,7 +81,7 @@ class Loop:
 
     def restart(self) -> None:
         """Have the method start again from the calls made: a setting that it reads has changed."""
-        self.course.restart()
+        self.runner.restart()
         self._drop_finished_plan()
 
     def _drop_finished_plan(self) -> None:
@@ -107,7 +107,7 @@ class Loop:
             if not self.evaluator.ledger.backlog:
                 self.budget.check_design(initial_calls())
             self.study.seed = draw_seed()
-            self.course.rewind()
+            self.runner.rewind()
             self._is_new = True
         # More ask() after a verification that has passed must not start anything.
         if not (asking and self._stop and self._stop.converged):
@@ -115,7 +115,7 @@ class Loop:
         if self._plan is None and self._learnt is not None:
             self.study.report(self._learnt)
             self._learnt = None
-        self.study.asking, self.course.idle = asking, 0
+        self.study.asking, self.runner.idle = asking, 0
         self._started, self._stop, self._ending = time.monotonic(), None, None
         self.evaluator.streaks.clear()
         self._watch.begin()
@@ -140,12 +140,12 @@ class Loop:
     def verify(self, plan: Plan) -> None:
         """Follow `plan` next. The method then starts again, unless it knows those calls."""
         known = {
-            key for c in self.study.ledger.calls[: self.course.known_at_start] for key in c.keys
+            key for c in self.study.ledger.calls[: self.runner.known_at_start] for key in c.keys
         }
         self._planned = self.study.orders(self.study.planned(plan))
         if not all(order.key in known for order in self._planned):
-            self.course.restart()
-        self._plan, self.course.queue = None, []
+            self.runner.restart()
+        self._plan, self.runner.queue = None, []
         self.begin(self.study.asking, lambda: 0)
         self._plan = plan
         self.verified.add(plan.tag)
@@ -154,7 +154,7 @@ class Loop:
         """Pay for orders until the end; `show` is told how the run stands after each call."""
         dispatcher, ledger, shown = self.dispatcher, self.evaluator.ledger, -1
         block, overlap = self.settings["BlockSize"], self.settings["Asynchronous"]
-        self.course.queue[:0] = ledger.running.values()  # what ask() had handed out
+        self.runner.queue[:0] = ledger.running.values()  # what ask() had handed out
         self.evaluator.retries = self.settings["RetriesNumber"] or 0
         deaths.warn_of_deaths(self.evaluator)
         has_called = False
@@ -186,10 +186,10 @@ class Loop:
             self._note_state()
             self.evaluator.retries = 0
             # What was taken back, or died with the run, is still wanted.
-            self.course.queue[:0] = dispatcher.unanswered()
+            self.runner.queue[:0] = dispatcher.unanswered()
             if self._plan is not None and self._learnt is None:
                 self.verified.discard(self._plan.tag)
-                self._plan, self.course.queue = None, []  # verify() finds it again
+                self._plan, self.runner.queue = None, []  # verify() finds it again
 
     def _start(self, orders: list[Order], block: int) -> bool:
         """Note the calls in the journal, then start them. False if others must end first."""
@@ -277,39 +277,39 @@ class Loop:
             return self._halt(Stop(False, str(self._ending)))
 
     def _advance(self, count: int | None) -> list[Order]:
-        course, ledger = self.course, self.evaluator.ledger
+        runner, ledger = self.runner, self.evaluator.ledger
         limit = self.settings["MaximumTimeDuration"]
-        course.retrace(min(_LONGEST_REPLAY, _REPLAY_SHARE * limit))
+        runner.retrace(min(_LONGEST_REPLAY, _REPLAY_SHARE * limit))
         if self._is_new:
             self._is_new = False
             self._resume_plan()
         while True:
             if self._plan is not None:
-                course.queue = list(self._planned)
-            course.queue[:0], self.evaluator.to_retry = self.evaluator.to_retry, []
-            course.queue[:0] = [] if ledger.running else self.dispatcher.unanswered()
-            if course.open_orders():
-                affordable, refusal = self.budget.affordable(course.queue)
+                runner.queue = list(self._planned)
+            runner.queue[:0], self.evaluator.to_retry = self.evaluator.to_retry, []
+            runner.queue[:0] = [] if ledger.running else self.dispatcher.unanswered()
+            if runner.open_orders():
+                affordable, refusal = self.budget.affordable(runner.queue)
                 if affordable and not self._is_ending():
                     # What the budget cuts off is dropped, so that the method learns from the rest.
-                    del course.queue[affordable:]
-                    return course.queue
+                    del runner.queue[affordable:]
+                    return runner.queue
                 if not ledger.running:
                     return self._halt(Stop(False, (affordable and self._ending) or refusal))
-                course.queue = course.queue if affordable else []
-                course.wait_for_all()
+                runner.queue = runner.queue if affordable else []
+                runner.wait_for_all()
                 return []
-            goes_on = count and course.can_step() and not (self._plan or course.verdict)
+            goes_on = count and runner.can_step() and not (self._plan or runner.verdict)
             if ledger.running and (not goes_on or self._is_ending()):
                 return []
             if self._plan is not None:
                 return self._conclude(self._plan)
-            if course.verdict is not None:
-                return self._halt(course.verdict)
-            course.step(count)
-            if course.idle > MOST_IDLE_STEPS:
+            if runner.verdict is not None:
+                return self._halt(runner.verdict)
+            runner.step(count)
+            if runner.idle > MOST_IDLE_STEPS:
                 self._ending = _NOTHING_NEW
-            if not (course.queue or course.verdict or ledger.running) and self._is_ending():
+            if not (runner.queue or runner.verdict or ledger.running) and self._is_ending():
                 return self._halt(Stop(False, str(self._ending)))
 
     def _resume_plan(self) -> None:
@@ -320,10 +320,10 @@ class Loop:
         lacking = verification.missing(study, plan)
         if not (lacking or (stop := verification.conclude(study, plan)[1]).converged):
             ot.Log.Warn(f"otak: the journal ends with a failed verification. {stop.message}")
-            return self.course.restart()
-        if study.asking and (lacking or self.course.verdict):
+            return self.runner.restart()
+        if study.asking and (lacking or self.runner.verdict):
             if not study.estimate.surrogates:
-                self.course.step(None)
+                self.runner.step(None)
                 study.ledger.last_plan = plan
                 self.evaluator.note([replace(plan, calls=len(study.ledger.calls))])
             self._plan, self._planned = plan, study.orders(study.planned(plan))
@@ -333,7 +333,7 @@ class Loop:
         self._learnt = self._learnt or self.study.estimate
         self.study.report(estimate)
         if not stop.converged:
-            self.course.restart()
+            self.runner.restart()
         return self._halt(stop)
 
     def answer(self) -> tuple[Estimate, Stop]:
@@ -342,7 +342,7 @@ class Loop:
         stop = self._stop or Stop(False, "It waits for more calls: go on with ask() and tell().")
         case = stop, len(study.ledger.calls), study.failed_calls_fail, self.settings.target
         if self._answered[0] is not study.estimate or self._answered[1] != case:
-            estimate, stop = accounted(Claim.last(study), stop, stop == self.course.verdict)
+            estimate, stop = accounted(Claim.last(study), stop, stop == self.runner.verdict)
             verdict = "The run has converged." if stop.converged else "The run has not converged."
             stop = replace(stop, message=f"{verdict} {stop.message}")
             self._answered = study.estimate, case, (estimate, stop)
@@ -372,13 +372,13 @@ class Loop:
     def state(self) -> dict[str, Any]:
         """What `restore` needs. A generator cannot be copied: the method will start again."""
         fields = {n: getattr(self.study, n) for n in _STUDY_FIELDS}
-        fields |= {"stop": self._stop, "verdict": self.course.verdict, "duration": self._duration}
+        fields |= {"stop": self._stop, "verdict": self.runner.verdict, "duration": self._duration}
         return fields | self.sides.state() | self.evaluator.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         for name in _STUDY_FIELDS:
             setattr(self.study, name, state[name])
-        self._stop, self.course.verdict, self._duration = (
+        self._stop, self.runner.verdict, self._duration = (
             state[name] for name in ("stop", "verdict", "duration")
         )
         self.evaluator.restore(state, self.settings["ModelVersion"])

@@ -67,7 +67,7 @@ class Journal:
         self._holders = 0
         self._seen: tuple[int, ...] = ()  # the file, as it was last read or written
         self._size = 0  # of its whole lines
-        self._lead = b""  # what must precede the next line
+        self._prefix = b""  # what must precede the next line
         self._encoding = "utf-8"  # unless an editor has saved it in another
         self._saved: dict[Hashable, Entry] = {}
         self._unsaved = list(unsaved)
@@ -129,10 +129,10 @@ class Journal:
         file.seek(0)
         rows, entries = _read(open(file.fileno(), "rb", closefd=False), self.path)  # noqa: SIM115
         if rows.header and self._accepts(rows.header, bool(entries)):
-            self._size, self._lead = rows.size, b"" if rows.ends_line else b"\n"
+            self._size, self._prefix = rows.size, b"" if rows.ends_line else b"\n"
             self._encoding = rows.encoding
         else:
-            self._size, self._lead, self._encoding = 0, encode(self._header), "utf-8"
+            self._size, self._prefix, self._encoding = 0, encode(self._header), "utf-8"
             sync_folder(self.path)
         present = {_identity(entry): entry for entry in entries}
         self._news += [entry for key, entry in present.items() if key not in self._saved]
@@ -165,8 +165,8 @@ class Journal:
                 fresh = {_identity(entry): entry for entry in self._unsaved}
                 fresh = {key: entry for key, entry in fresh.items() if key not in self._saved}
                 # A note only has to outlive its process, so it need not wait for the disk.
-                durable = bool(self._lead) or not all(isinstance(e, Note) for e in fresh.values())
-                self._write(self._lead + b"".join(map(encode, fresh.values())), durable)
+                durable = bool(self._prefix) or not all(isinstance(e, Note) for e in fresh.values())
+                self._write(self._prefix + b"".join(map(encode, fresh.values())), durable)
                 self._saved.update(fresh)
                 self._unsaved = []
 
@@ -190,7 +190,7 @@ class Journal:
             )
             raise OSError(error.errno, words, self.path) from None
         found = os.fstat(file.fileno())
-        self._size, self._lead = self._size + len(data), b""
+        self._size, self._prefix = self._size + len(data), b""
         self._seen = found.st_ino, self._size, found.st_mtime_ns
 
 

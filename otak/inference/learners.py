@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from otak._types import Array
-from otak.inference.aids import Aids, gradient_tests
 from otak.inference.calibration import CalibratedLearner, reliability_index
+from otak.inference.gradient_and_coarse import GradientAndCoarseLearners, gradient_tests
 from otak.inference.pairs import MOST_CALLS, Pairs
 from otak.inference.request import Request
 from otak.inference.study import Study
@@ -50,9 +50,13 @@ class SystemLearner:
         self._features = feature_maps(study.problem.space, logs=True)
         is_noisy, count = study.settings.is_stochastic, len(study.problem.components)
         self._coarse = (
-            SystemLearner(study.coarse.study) if study.coarse and study.is_aided else None
+            SystemLearner(study.coarse.study)
+            if study.coarse and study.uses_gradient_or_coarse
+            else None
         )
-        self._aids = Aids(study, self._features, self._coarse_posterior)
+        self._gradient_and_coarse = GradientAndCoarseLearners(
+            study, self._features, self._coarse_posterior
+        )
         self._probability = 0.5
         self._each = [self._learner(component, is_noisy) for component in range(count)]
         self._pairs: dict[int, Pairs] = {}
@@ -69,7 +73,7 @@ class SystemLearner:
         else:
             own = KindSelection(study.dimension, self._features, study.rng, space, is_noisy)
         return CalibratedLearner(
-            study, self._aids.beside(own, component, is_noisy), component, is_noisy
+            study, self._gradient_and_coarse.beside(own, component, is_noisy), component, is_noisy
         )
 
     def _coarse_posterior(self, component: int) -> Posterior:
@@ -100,12 +104,12 @@ class SystemLearner:
         for posterior, read in zip(posteriors, view.problem.components, strict=True):
             if advice := posterior.advice(read):
                 self._study.notes["shape"] = advice
-        self._aids.note(posteriors)
+        self._gradient_and_coarse.note(posteriors)
         return SystemPosterior(view.problem, posteriors)
 
     def call_coarse(self) -> bool:
         """Call the coarse model, if that removes more error for its cost. Says whether it did."""
-        made = self._aids.call_coarse([learner.widening for learner in self._each])
+        made = self._gradient_and_coarse.call_coarse([learner.widening for learner in self._each])
         for learner in self._each if made else ():
             learner.forget()
         return made

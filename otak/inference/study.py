@@ -122,7 +122,7 @@ class Study:
         return bool(self.settings["UseGradient"])
 
     @property
-    def is_aided(self) -> bool:
+    def uses_gradient_or_coarse(self) -> bool:
         """Whether a gradient or a coarse model stands in for most of the initial design."""
         if self.uses_gradient:
             return all(self.data(c).slopes is not None for c in range(len(self.problem.components)))

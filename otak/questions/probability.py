@@ -18,7 +18,7 @@ class Probability(Question):
         study.reseed()
         super().__init__(view := View.of(study), SystemLearner(study), Checks(view, grouped=True))
         self._progress = Progress(study)
-        self.is_last = not study.is_aided and study.coarse is None
+        self.is_last = not study.uses_gradient_or_coarse and study.coarse is None
 
     def answer(self, fitted: SystemPosterior, thorough: bool = False) -> Answer:
         return self.weigh(fitted, thorough)

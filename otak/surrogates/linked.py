@@ -80,7 +80,7 @@ class Linked(Posterior):
     def leave_one_out(self) -> tuple[Array, Array]:
         return self._link.leave_one_out()
 
-    def leads(self) -> list[tuple[Array, Posterior | None]]:
+    def mode_hints(self) -> list[tuple[Array, Posterior | None]]:
         return [(point, self) for point in self.strays]
 
     def finding_at(self, point: Array) -> Finding:

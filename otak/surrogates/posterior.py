@@ -203,7 +203,7 @@ class Posterior(Storable, ABC):
             ends.append(np.append(mean - reach, mean + reach))
         return self.combine(ends).reshape(2, -1)
 
-    def leads(self) -> list[tuple[Array, "Posterior | None"]]:
+    def mode_hints(self) -> list[tuple[Array, "Posterior | None"]]:
         """Calls that may lead to a mode of their own; with their part, if that can fail alone."""
         return []
 

@@ -75,8 +75,8 @@ class Calibrated(Wrapper):
     def error_correlation(self, u: Array) -> Array:
         return self.inner.error_correlation(u)
 
-    def leads(self) -> list[tuple[Array, Posterior | None]]:
-        return self.inner.leads()
+    def mode_hints(self) -> list[tuple[Array, Posterior | None]]:
+        return self.inner.mode_hints()
 
     def finding_at(self, point: Array) -> Finding:
         return self.inner.finding_at(point)
@@ -145,9 +145,9 @@ class Mapped(Wrapper):
     def band(self, u: Array, deviations: float, harmless: float, failing: Array) -> Array:
         return self.inner.band(self.inputs.lift(u), deviations, harmless, self.inputs.lift(failing))
 
-    def leads(self) -> list[tuple[Array, Posterior | None]]:
+    def mode_hints(self) -> list[tuple[Array, Posterior | None]]:
         inputs = self.inputs
-        return [(inputs.project(u), p and Mapped(p, inputs)) for u, p in self.inner.leads()]
+        return [(inputs.project(u), p and Mapped(p, inputs)) for u, p in self.inner.mode_hints()]
 
     def finding_at(self, point: Array) -> Finding:
         return self.inner.finding_at(self.inputs.lift(point))

@@ -8,7 +8,7 @@ import numpy as np
 import openturns as ot
 
 import otak
-from otak.benchmark import aided
+from otak.benchmark import gradient_and_coarse
 from otak.benchmark.runner import Options, print_header, print_line
 from otak.benchmark.smooth import smooth
 from otak.usecases import UseCase
@@ -18,30 +18,35 @@ _COLUMNS = (
     "setting, runs, converged, and wrong, covered, median cost, without, ratio, seconds a call"
 )
 
-_large, _usual = lru_cache(1)(aided.problem), cache(smooth)
+_large, _usual = lru_cache(1)(gradient_and_coarse.problem), cache(smooth)
 
 Setup = tuple[UseCase, dict[str, tuple[object, ...]]]
 """A problem, and the arguments of each setter to call."""
 
 
 def _coarse(case: UseCase, model: ot.Function) -> Setup:
-    return case, {"CoarseModel": (model, aided.COARSE_COST)}
+    return case, {"CoarseModel": (model, gradient_and_coarse.COARSE_COST)}
 
 
 def _gradient(case: UseCase, wrong_sign: bool = False) -> Setup:
-    return aided.with_gradient(case, wrong_sign), {"UseGradient": (True,)}
+    return gradient_and_coarse.with_gradient(case, wrong_sign), {"UseGradient": (True,)}
 
 
 _ROWS: dict[str, tuple[int, Callable[[int], Setup]]] = {
-    "a coarse model": (40, lambda s: _coarse(_usual(s), aided.coarse(_usual(s), s))),
-    "an unrelated coarse model": (40, lambda s: _coarse(_usual(s), aided.unrelated(_usual(s), s))),
+    "a coarse model": (40, lambda s: _coarse(_usual(s), gradient_and_coarse.coarse(_usual(s), s))),
+    "an unrelated coarse model": (
+        40,
+        lambda s: _coarse(_usual(s), gradient_and_coarse.unrelated(_usual(s), s)),
+    ),
     "a coarse model that lacks a mode": (
         40,
-        lambda s: _coarse(aided.with_a_mode(_usual(s), s), aided.coarse(_usual(s), s)),
+        lambda s: _coarse(
+            gradient_and_coarse.with_a_mode(_usual(s), s), gradient_and_coarse.coarse(_usual(s), s)
+        ),
     ),
     "a gradient with one wrong sign": (40, lambda s: _gradient(_usual(s), wrong_sign=True)),
     "gradients, 10 to 100 inputs": (40, lambda s: _gradient(_large(s))),
-    "gradients, layers": (10, lambda s: _gradient(aided.layers())),
+    "gradients, layers": (10, lambda s: _gradient(gradient_and_coarse.layers())),
 }
 
 
@@ -57,7 +62,7 @@ def _run(setup: Setup, seed: int) -> list[float]:
     calls, is_done = result.getCallsNumber(), result.getHasConverged()
     is_wrong = is_done and abs(result.getProbabilityEstimate() / case.probability - 1) > _WRONG
     covered = result.getProbabilityConfidenceInterval().contains([case.probability])
-    cost = calls + aided.COARSE_COST * result.getCoarseCallsNumber()
+    cost = calls + gradient_and_coarse.COARSE_COST * result.getCoarseCallsNumber()
     return [is_done, is_wrong, covered, cost, seconds / calls]
 
 

@@ -237,7 +237,7 @@ def _value(matches: list[re.Match[str]], pattern: re.Pattern[str], last_window: 
         )
     if _ends_on_label(last_window, match):
         raise SolverError("The file ends on that label again, with no value, as if cut short.")
-    if not match.string[start:end].strip() or (not wide.names_lines and _strays(matches)):
+    if not match.string[start:end].strip() or (not wide.names_lines and _has_wrong_label(matches)):
         raise SolverError(
             r"The value is blank. If it belongs on the next line, write \n in the pattern."
         )
@@ -301,7 +301,7 @@ def _ends_on_label(text: str, match: re.Match[str]) -> bool:
     return bool(is_later and is_alike and starts[1]) and len(last) in map(label_end, again)
 
 
-def _strays(matches: list[re.Match[str]]) -> bool:
+def _has_wrong_label(matches: list[re.Match[str]]) -> bool:
     """Whether the number is on a later line than its label, which is about something else."""
 
     def label(match: re.Match[str]) -> str:

@@ -18,7 +18,7 @@ _BLOCK_NUMBERS, _BLOCK_ROWS = 400_000, (64, 4096)  # a block of margins stays in
 # quantile of it over a few probes. Far is so many times that; the sign is sure even at half of it.
 _FEW_POINTS, _PROBES, _HIGH_QUANTILE, _FAR = 500, 64, 0.8, 10.0
 _FORESEEN = 3.0  # standard deviations of a leave-one-out error
-_GUESTS = 24  # uncertain points whose inputs a call may borrow
+_DONORS = 24  # uncertain points whose inputs a call may borrow
 _MATTERS, _DISTURBS = 0.15, 0.05  # of a limit state's slope: an input that it needs, or feels
 _SLOPE_STEP = 0.5
 _FARTHEST = 0.8  # in remoteness: a solver must still run there, and the fit must trust the call
@@ -249,16 +249,16 @@ class WorstCase(Posterior):
         """`point`, with the inputs that its own output ignores taken from the `others` in turn."""
         if self.gap.noise:  # its law is learnt from the calls, which must lie as the failures do
             return point[None]
-        u, dimension = np.vstack([point, others()[:_GUESTS]]), len(point)
+        u, dimension = np.vstack([point, others()[:_DONORS]]), len(point)
         steps = _SLOPE_STEP * np.vstack([np.eye(dimension), -np.eye(dimension)])
         states = np.tile(self.gap.critical(u)[2], len(steps))
         values = self.gap.gaps((u + steps[:, None]).reshape(-1, dimension), states)
         slopes = np.abs(np.subtract(*values.reshape(2, dimension, len(u)))).T
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
         taken, beta = slopes[0] > _DISTURBS, float(slopes[0] @ np.abs(point))
-        for guest, slope in zip(u[1:], slopes[1:], strict=True):
+        for donor, slope in zip(u[1:], slopes[1:], strict=True):
             free = (slope > _MATTERS) & ~taken
-            if remoteness((trial := np.where(free, guest, point))[None], beta)[0] <= _FARTHEST:
+            if remoteness((trial := np.where(free, donor, point))[None], beta)[0] <= _FARTHEST:
                 point, taken = trial, taken | free
         return point[None]
 

@@ -243,7 +243,7 @@ class PieceFit:
 
     def _region(self, fitted: _Fitted) -> Region:
         piece, process = fitted.piece, fitted.process
-        (rows, signs), border, design = piece.witnesses, piece.border, piece.design
+        (rows, signs), border, design = piece.labelled_calls, piece.border, piece.design
         read = design.features[piece.shape.features]
         if border.others < 1:
             centre = process.mean(design.u[rows[:1]])[0]

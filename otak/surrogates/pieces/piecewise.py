@@ -194,7 +194,7 @@ class Piecewise(Posterior):
     def is_sequential(self) -> bool:
         return any(map(self._lacks_slope, range(len(self.smooth))))
 
-    def leads(self) -> list[tuple[Array, Posterior | None]]:
+    def mode_hints(self) -> list[tuple[Array, Posterior | None]]:
         """Of each piece, its likeliest call past the limit, or else its nearest to the limit."""
         u, gaps = self.design[0], np.maximum(self.sign * self.values, 0.0)
         order = np.lexsort((np.linalg.norm(u, axis=1), gaps))

@@ -246,7 +246,7 @@ class Piece:
         return best
 
     @cached_property
-    def witnesses(self) -> tuple[Array, Array]:
+    def labelled_calls(self) -> tuple[Array, Array]:
         """The base call and the calls that tell their side of a jump; then the latter's signs.
 
         Signs are negative inside. Where another piece is lower, a call tells nothing.
@@ -258,7 +258,7 @@ class Piece:
     @cached_property
     def border(self) -> Border:
         """Of a region that holds the own calls and no other."""
-        design, (rows, signs) = self.design, self.witnesses
+        design, (rows, signs) = self.design, self.labelled_calls
         nearest = np.min(np.sum(design.u[self.own] ** 2, axis=1))
         distance = max(min(math.sqrt(nearest), design.beta), 1.0)
         x, levels = design.x[self.shape.features][rows], None

@@ -291,7 +291,7 @@ class SlopedProcess(Posterior):
         """Some calls are left out at a time: see `Rows.validated`."""
         return self._left_out
 
-    def leads(self) -> list[tuple[Array, Posterior | None]]:
+    def mode_hints(self) -> list[tuple[Array, Posterior | None]]:
         """It leaves out the remote calls, whose gradients may still show another mode."""
         return [(point, None) for point in self._remote]
 

@@ -177,8 +177,8 @@ def test_a_coarse_model_may_lack_a_mode_and_fail_in_places():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("aid", ["gradient", "coarse"])
-def test_a_mode_that_only_lowers_an_extreme_call_is_followed(aid):
+@pytest.mark.parametrize("extra", ["gradient", "coarse"])
+def test_a_mode_that_only_lowers_an_extreme_call_is_followed(extra):
     # With no challenge, the one hint of the second mode is a far call that is safe by too little.
     model = ot.SymbolicFunction(NAMES[:10], ["min(3 - u1, 3 * (3 - u2))"])
     x = [[-4.5, 2.8, 6.0], [-4.5, -5.0, 5.0], [-4.5, -5.0, -5.0], [1.0, -5.0, -6.5]]
@@ -186,7 +186,7 @@ def test_a_mode_that_only_lowers_an_extreme_call_is_followed(aid):
     x += [[-9.0, -3.0, 1.0], [-8.0, -4.0, -2.0], [3.5, -1.0, 0.0], [4.0, 0.0, 1.0]]
     algorithm = configure(otak.AdaptiveReliability(make_event(model, 10)), ChallengesNumber=0)
     algorithm.setInitialDesign(np.pad(x, [(0, 0), (0, 7)]))
-    if aid == "gradient":
+    if extra == "gradient":
         algorithm.setUseGradient(True)
     else:
         algorithm.setCoarseModel(ot.SymbolicFunction(NAMES[:10], ["3.2 - u1"]), 0.02)
@@ -195,9 +195,9 @@ def test_a_mode_that_only_lowers_an_extreme_call_is_followed(aid):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("aid", ["gradient", "coarse"])
+@pytest.mark.parametrize("extra", ["gradient", "coarse"])
 @pytest.mark.parametrize("question", ["quantile", "curve", "design", "system"])
-def test_every_question_takes_them(question, aid):
+def test_every_question_takes_them(question, extra):
     def function(shift):
         formulas = [f"t - (a + b) / sqrt(2) + {shift}", f"t + (a - b) / sqrt(2) + {shift}"]
         return ot.SymbolicFunction(["t", "a", "b"], formulas[: 1 + (question == "system")])
@@ -222,7 +222,7 @@ def test_every_question_takes_them(question, aid):
         (algorithm := otak.AdaptiveDesign(problem, inputs_at)).addConstraint(events[0], norm.sf(3))
     else:
         algorithm = configure(otak.AdaptiveReliability(ot.UnionEvent(events)), SharedModel=model)
-    if aid == "gradient":
+    if extra == "gradient":
         algorithm.setUseGradient(True)
     else:
         algorithm.setCoarseModel(function("0.3 + 0.05 * a"), 0.02)
@@ -237,7 +237,7 @@ def test_every_question_takes_them(question, aid):
     # 0.03 is a tenth of the probability, or four of its standard deviations.
     assert result.getHasConverged() and index == pytest.approx(3, abs=0.03)
     assert "dropped" not in result.getStatusMessage()
-    assert bool(result.getCoarseCallsNumber()) == (aid == "coarse")
+    assert bool(result.getCoarseCallsNumber()) == (extra == "coarse")
 
 
 PLANE = ot.SymbolicFunction(["a", "b"], ["3 - a"])

@@ -21,7 +21,7 @@ _STEP, _COMPARED = 0.2, 12  # for the slope of a surrogate; the calls nearest th
 _ONE_INPUT = 0.6  # of the squared error: with so much on one input, that input is named
 
 
-class Aids:
+class GradientAndCoarseLearners:
     """The learners that have a gradient or a coarse model, each in a `Contest` with the usual one.
 
     `coarse` gives the posterior of a component of the coarse model.
@@ -37,7 +37,7 @@ class Aids:
     def beside(
         self, plain: Learner[Posterior], component: int, is_noisy: bool
     ) -> Learner[Posterior]:
-        """`plain` alone, if this component has no aid or has shown noise."""
+        """`plain` alone, if this component has neither or has shown noise."""
         study = self._study
         helped: Learner[Posterior] | None = None
         self._contests.pop(component, None)
@@ -54,7 +54,7 @@ class Aids:
         return component in self._contests and self._contests[component].is_helped
 
     def note(self, posteriors: Sequence[Posterior]) -> None:
-        """Tell the user of each aid that the `posteriors` do not rest on."""
+        """Tell the user of each gradient or coarse model that the `posteriors` do not rest on."""
         study, unused = self._study, [c for c in range(len(posteriors)) if not self._is_used(c)]
         if study.uses_gradient:
             words = " ".join(_gradient_note(study, c, posteriors[c]) for c in unused)
@@ -66,8 +66,9 @@ class Aids:
             )
         else:
             return
-        study.notes.pop("aids", None)
-        study.notes.update({"aids": words} if words else {})
+        study.notes.pop("gradient or coarse", None)
+        if words:
+            study.notes["gradient or coarse"] = words
 
     def call_coarse(self, widenings: Sequence[float]) -> bool:
         """Where that pays, given the factor that calibration puts on each component's link."""

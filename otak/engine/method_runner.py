@@ -22,7 +22,7 @@ from otak.surrogates.threads import serial_blas
 MOST_IDLE_STEPS = 25  # in a row, that only ask for known points
 
 
-class Course:
+class MethodRunner:
     """The generator of `learn`, with the `queue` of what it has asked for that has not started.
 
     `learn` yields requests, reports an estimate after each, and returns why it ended. It may be

@@ -23,7 +23,7 @@ def _wired_like(problem: Problem, coarse: ot.Function) -> ot.Function:
     return ot.Function(Wired(coarse, coarse, wiring))
 
 
-class AidSettings(Configurable):
+class GradientAndCoarseSettings(Configurable):
     """Only the default method takes them; the others refuse them by name."""
 
     def _refuse_if_published(self, setter: str) -> None:
@@ -81,7 +81,7 @@ class AidSettings(Configurable):
         """Return the cost of a call of the coarse model, in calls of the model; or None."""
         return self._settings["CoarseCost"]
 
-    def _check_aids(self, asking: bool) -> None:
+    def _check_combinations(self, asking: bool) -> None:
         """These wait for the run, as a shared model may be set after them."""
         problem, settings, coarse = self._problem, self._settings, self.getCoarseModel()
         has_gradient = self.getUseGradient()
