@@ -9,8 +9,8 @@ from typing import TypeVar
 
 Done = TypeVar("Done")
 
-# Seconds: a shorter step is left whole, so that its run can be retraced; and between two looks.
-_SHORT_STEP, _INTERVAL = 0.5, 0.1
+_SHORT_STEP = 0.5  # a step of fewer seconds is left whole, so that its run can be retraced
+_INTERVAL = 0.1  # so many seconds pass between two looks at the limits
 
 
 class _Paused(BaseException):

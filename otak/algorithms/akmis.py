@@ -28,7 +28,8 @@ from otak.sampling.population import largest_population
 from otak.surrogates.kriging import Kriging
 from otak.surrogates.posterior import Posterior
 
-_POINTS_PER_INPUT, _MOST_INPUTS = 10_000, 10  # the paper's term; more would only fill the memory
+_POINTS_PER_INPUT = 10_000  # this is the paper's figure
+_MOST_INPUTS = 10  # to count more inputs would only fill the memory
 _SHORTLIST = 10_000  # points on which calls are chosen; only a stop needs them all
 _ROUGH_SAMPLE = 2000  # for the probability in Eq. 17
 _MOST_TERMS_A_STEP = 4

@@ -24,13 +24,17 @@ from otak.sampling.population import largest_population, monte_carlo
 from otak.sampling.subset import Replicates, sample_subsets
 from otak.surrogates.posterior import Posterior
 
-_POINTS, _LEAST_POINTS = 10_000, 500  # of a level
+_POINTS = 10_000  # this is the default size of a level
+_LEAST_POINTS = 500  # a smaller level is refused
 _MOST_LEVELS = 25  # whose points are all kept
 _OPTIMISM = 2.0  # standard deviations under the mean, so the last level has what may fail
 _ROUGH_POINTS = 2000  # of a level, while the Kriging still changes from run to run
-_LEAST_CALLS_A_RUN, _GROWTH_A_RUN = 3, 1.1  # samples follow the Kriging that they were drawn on
+# A sample follows the Kriging that it was drawn on, so it serves for few more calls.
+_LEAST_CALLS_A_RUN = 3
+_GROWTH_A_RUN = 1.1  # it also serves until the calls have grown by this factor
 _MOST_RUNS = 200
-_PATIENCE, _PROGRESS = 100, 0.8  # calls in which the error must fall to this share
+_PATIENCE = 100  # the error must make progress within so many calls
+_PROGRESS = 0.8  # progress is a fall to this share of the least error so far
 
 
 class _Classification:

@@ -28,7 +28,8 @@ from otak.surrogates.posterior import Posterior
 
 _CHEAP_POINTS = 300_000  # up to here, a larger population costs less than a step does
 _SHORTLIST = 150  # for each call: on all the points, EFF calls in tails that hold no probability
-_LEAST_GROWTH, _MOST_GROWTH = 1.25, 3.0
+_LEAST_GROWTH = 1.25  # a population that grows does so by this factor at least
+_MOST_GROWTH = 3.0  # it grows by this factor at most, once its points are no longer cheap
 _SAMPLING_SHARES = (0.25, 0.5)  # of the variance allowed: while points are cheap, and after
 _ROOM = 0.9  # of the variance allowed: beyond, sampling leaves calls nothing to achieve
 

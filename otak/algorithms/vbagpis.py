@@ -17,8 +17,10 @@ from otak.sampling.nais import adapt
 from otak.sampling.particles import SMALLEST_PROBABILITY
 from otak.sampling.population import largest_population, monte_carlo
 
-_POINTS, _LEVEL_POINTS = 10_000, 2000  # of the last sample of NAIS, and of those before it
-_CHEAP_POINTS, _MOST_POINTS = 30_000, 1_000_000
+_POINTS = 10_000  # this is the default size of the last sample of NAIS
+_LEVEL_POINTS = 2000  # the samples before it only place the density, so they are smaller
+_CHEAP_POINTS = 30_000  # so many points cost next to nothing
+_MOST_POINTS = 1_000_000  # the population does not grow past this, unless the user has set it so
 
 
 class VbAGPIS(KrigingOptions, LearningOption, Algorithm):

@@ -9,7 +9,8 @@ import openturns as ot
 from otak.usecases import UseCase
 from otak.usecases.case import margin_case
 
-_TAIL, _DRAWS = 0.02, 20_000  # a tail that Monte Carlo knows to 5 %, even of a slow law
+_TAIL = 0.02  # Monte Carlo knows a tail of this probability to 5 %
+_DRAWS = 20_000  # even a slow law can afford so many
 _ABSTRACT = {"ArchimedeanCopula", "DistributionImplementation", "EllipticalDistribution"}
 # Their names before OpenTURNS 1.28.
 _FORMER = {

@@ -14,8 +14,10 @@ from otak.usecases.case import UseCase, margin_case
 
 _INPUTS = (2, 8)
 _PROBABILITIES = (5e-4, 3e-2)  # plain sampling gives these to 1 % in a second or two
-_BLOCK, _FAILURES = 50_000, 10_000
-_WITH_STATE, _LEVELS = 0.15, (2, 6)  # the share of problems with a discrete input, and its size
+_BLOCK = 50_000  # Monte Carlo draws so many points at once
+_FAILURES = 10_000  # so many give a reference to 1 %
+_WITH_STATE = 0.15  # this share of the problems has a discrete input
+_LEVELS = (2, 6)  # the number of its levels lies in this range
 _OPERATIONS = (1, 3)  # on top of the smooth margins
 
 Margin = Callable[[Array], Array]

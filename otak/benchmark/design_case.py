@@ -14,7 +14,8 @@ from otak.problem.space import StandardSpace
 from otak.sampling.clusters import ClusterMixture
 from otak.sampling.particles import descend_particles
 
-_SAMPLE, _PARTICLES = 200_000, 3000
+_SAMPLE = 200_000  # so many points give the reference probabilities of a design
+_PARTICLES = 3000  # so many for each constraint place their density
 
 
 @dataclass(frozen=True)

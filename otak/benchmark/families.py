@@ -17,7 +17,8 @@ from otak.usecases.case import UseCase, independent, symbolic
 _GRID = np.linspace(-8.5, 8.5, 20_001)  # for integrands with jumps
 _GRID_WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 _COARSE = 50  # a step along that grid, for the damping
-_SHIFT_STEPS, _SOBOL_POWER = 4, 15  # the truss is then good to 0.2 %
+_SHIFT_STEPS = 4  # so many steps move the sample towards the truss's failures
+_SOBOL_POWER = 15  # the truss is then good to 0.2 %
 
 
 def _hermite(size: int) -> tuple[Array, Array]:

@@ -15,11 +15,18 @@ from otak.usecases.case import UseCase, margin_case
 
 _MODES = (0.35, 0.3, 0.2, 0.15)  # the odds of one to four
 _KINDS = {"plane": 0.3, "curved": 0.3, "product": 0.15, "pole": 0.09, "band": 0.08, "jump": 0.08}
-_ROUNDED, _UNLIKE, _NON_NORMAL, _DEPENDENT = 0.12, 0.5, 0.5, 0.25  # shares of the problems
-_MOST_INPUTS, _MOST_JUMP_INPUTS = 30, 5
+_ROUNDED = 0.12  # this share of the problems has a rounded output
+_UNLIKE = 0.5  # this share has modes whose scales differ by up to nine decades
+_NON_NORMAL = 0.5  # this share has laws that are not normal
+_DEPENDENT = 0.25  # this share has dependent inputs
+_MOST_INPUTS = 30  # a problem has so many at most
+_MOST_JUMP_INPUTS = 5  # a mode with a jump reads so many at most
 _SPREAD = 0.8  # of the modes' reliability indices: the least holds a few percent of the first
-_STARTS, _ITERATIONS = 12, 40
-_BLOCK, _MOST_BLOCKS, _PRECISION = 50_000, 60, 0.003
+_STARTS = 12  # the search for a mode's design points has so many random starts
+_ITERATIONS = 40  # each start takes so many steps
+_BLOCK = 50_000  # the reference draws so many points at once
+_MOST_BLOCKS = 60  # it draws no more blocks than this
+_PRECISION = 0.003  # it aims at this coefficient of variation
 
 Function = Callable[[Array], Array]
 

@@ -16,7 +16,8 @@ INPUTS = (10, 100)
 COARSE_COST = 0.02
 
 _STEP = 1e-5  # the formulas are cheap and exact, so a difference stands in for their adjoint
-_BIAS, _TILT = (2.0, 10.0), 0.08  # of the coarse probability; of its slope, by a smooth error
+_BIAS = (2.0, 10.0)  # the coarse probability is off by a factor in this range
+_TILT = 0.08  # a smooth error of this size changes the coarse model's slope
 
 
 def _sign(case: UseCase) -> float:

@@ -17,12 +17,16 @@ from otak.sampling.clusters import ClusterMixture
 from otak.sampling.population import Population
 from otak.usecases.case import UseCase, margin_case
 
-_INPUTS, _PROBABILITIES = (2, 10), (1e-5, 1e-2)
-_TWO_MODES, _LOGNORMAL = 0.25, 0.5  # shares of the problems
+_INPUTS = (2, 10)  # the number of inputs lies in this range
+_PROBABILITIES = (1e-5, 1e-2)  # a problem is only kept if its probability lies in this one
+_TWO_MODES = 0.25  # this share of the problems has two modes
+_LOGNORMAL = 0.5  # this share is lognormal
 _VARIATION = 0.15  # of a lognormal input
 _TILT = 0.25  # of the logarithm of a noise that varies, for one standard deviation of the inputs
 _GUMBEL_SCALE = np.sqrt(6) / np.pi
-_POINTS, _PILOT, _ROUNDS = 400_000, 20_000, 3  # of the reference, which is good to 0.5 %
+_POINTS = 400_000  # the reference is then good to 0.5 %
+_PILOT = 20_000  # a sample that only places the next one has so many points
+_ROUNDS = 3  # so many of those come before the reference
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from otak.benchmark.generator import Function
 from otak.sampling.clusters import ClusterMixture, Term
 from otak.sampling.particles import descend_particles
 
-_BLOCK, _MOST_BLOCKS = 50_000, 60
+_BLOCK = 50_000  # so many points are drawn at once
+_MOST_BLOCKS = 60  # a reference draws no more blocks than this
 _PRECISION = 0.01
 _PARTICLES = 2000
 _PILOTS = 2  # samples that only place the density

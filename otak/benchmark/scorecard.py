@@ -33,7 +33,8 @@ from otak.benchmark.splits import split
 from otak.benchmark.suites.adaptive import literature
 from otak.benchmark.traps import TRAPS, Trial
 
-_MOST_CALLS, _MOST_LONG_CALLS = 250, 400  # the second is for curves, and for noisy models
+_MOST_CALLS = 250  # this is the budget of a run
+_MOST_LONG_CALLS = 400  # curves and noisy models need more
 _WRONG = 0.25  # a converged run that is off by this share is a confident wrong answer
 # The problems of a family, or the seeds of each of its rows.
 _RUNS = {"composed": 100, "generated": 30, "smooth": 20, "papers": 3, "traps": 2, "noisy": 5}

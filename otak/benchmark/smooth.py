@@ -11,7 +11,8 @@ from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 from otak.usecases.case import UseCase, margin_case
 
-_INPUTS, _DECADES = (4, 40), (-5.0, -2.0)  # the second, of the probability
+_INPUTS = (4, 40)  # the number of inputs lies in this range
+_DECADES = (-5.0, -2.0)  # the decimal logarithm of the probability lies in this one
 _CELLS = 24
 _POINTS = (30_000, 200_000)  # of two rounds of importance sampling, which is then good to 1 %
 

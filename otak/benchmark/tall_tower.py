@@ -8,10 +8,14 @@ from otak._types import Array
 from otak.benchmark.design_case import DesignCase, gumbel
 from otak.usecases.case import lognormal
 
-_SHEARS, _BOUNDS = np.arange(15.0, 0, -1), (1.0, 8.0)  # of each storey, for a unit wind
+_SHEARS = np.arange(15.0, 0, -1)  # these are of each storey, for a unit wind
+_BOUNDS = (1.0, 8.0)  # the size of a storey lies between these
 _FLOORS = np.array([15, 12, 9, 6, 3])  # whose sway is limited
-_WIND, _MODULUS, _STRENGTH = gumbel(1.0, 0.2), lognormal(1.0, 0.08), lognormal(3.2, 0.1)
-_SWAY_TARGET, _YIELD_TARGET = 1e-3, 1e-5
+_WIND = gumbel(1.0, 0.2)
+_MODULUS = lognormal(1.0, 0.08)
+_STRENGTH = lognormal(3.2, 0.1)
+_SWAY_TARGET = 1e-3
+_YIELD_TARGET = 1e-5
 
 
 def _margins(*columns: Array) -> list[Array]:

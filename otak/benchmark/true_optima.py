@@ -15,8 +15,11 @@ from otak.problem.space import StandardSpace
 from otak.sampling.clusters import ClusterMixture
 from otak.sampling.particles import descend_particles
 
-_ROUGH, _FINE, _PARTICLES = 3000, 150_000, 1000
-_STARTS, _CONTENDERS = 4, 1.03  # the second is a cost, over the least that rough samples give
+_ROUGH = 3000  # a sample of this size ranks the starts
+_FINE = 150_000  # one of this size settles the best of them
+_PARTICLES = 1000  # so many for each constraint place the density
+_STARTS = 4  # they are spread along the diagonal of the bounds
+_CONTENDERS = 1.03  # a design is kept if its rough cost is under so many times the least
 
 
 def _levels(case: DesignCase, design: Array, size: int) -> Callable[[Array], Array]:

@@ -10,7 +10,8 @@ from otak.inference.calibration import reliability_index
 from otak.surrogates.posterior import Posterior, contradictions
 
 _DEVIATIONS = 3.0  # a smaller error is already in the surrogate's variance
-_POINTS, _LEVELS = 1000, 100  # failures; and values of the noise at each call
+_POINTS = 1000  # so many failures stand for the estimate
+_LEVELS = 100  # the noise at each call is given so many values
 _COUNT_DEVIATIONS = 4.0  # of a count of failing calls: one false alarm in 16000
 
 

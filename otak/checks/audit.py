@@ -15,12 +15,14 @@ from otak.sampling.population import Population
 
 _MOST_CALLS = 40  # of the audit: its misses have then widened the surrogate's variance
 # A model that was hard to learn is likelier to hold surprises. The surrogate must predict one test
-# call for every so many calls of learning, up to the second figure.
-_CALLS_PER_PASS, _MOST_PASSES = 30, 6
+# call for every so many calls of learning.
+_CALLS_PER_PASS = 30
+_MOST_PASSES = 6  # it need never predict more test calls than this
 _LEAST_PASSES = 2  # where most of a claim is false, so many calls will show it
 _DRAWS_PER_CALL = 4  # of which the farthest from the earlier calls is taken
 _HARMLESS = 0.01  # of the failures' mean depth: such an error moves the probability by about 1 %
-_CANDIDATES, _HALVINGS = 40, 12  # points to choose from, and bisections to place each
+_CANDIDATES = 40  # a test call is chosen from so many points
+_HALVINGS = 12  # so many bisections place each of them
 _BRACKET = 0.03  # calls scatter around the limit state by this much probability, to meet a jump
 _SAFE_SPREAD = 1.5  # of the points among which safe ones are sought, if the origin fails
 _DEPTH_POINTS = 300  # failing points, which give a mean or a share to a few percent

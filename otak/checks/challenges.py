@@ -16,9 +16,10 @@ from otak.problem.problem import Problem
 OUTWARD_INDICES = (2.5, 4.0, 5.5, 7.0)
 """The reliability indices at which to look in turn while no failure is known."""
 
-# So many meet a flat mode 98 times in 100. In many inputs modes bend more: the first figure would
-# miss 6 curved ones in 100, and the last misses 2.
-_CHALLENGES, _PER_INPUT, _MOST_CHALLENGES = 18, 1.5, 32
+_CHALLENGES = 18  # so many meet a flat mode 98 times in 100
+# In many inputs modes bend more, and the least number would miss 6 curved ones in 100.
+_PER_INPUT = 1.5
+_MOST_CHALLENGES = 32  # so many miss 2 curved modes in 100
 MISSED = 0.8  # the share of the hidden modes that one challenge leaves possible
 _NEGLIGIBLE_ODDS = 0.03  # of the hidden modes, which `unexplained` leaves out
 # A challenge must rule out these odds, and less if more challenges are asked for. The last few

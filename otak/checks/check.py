@@ -22,7 +22,9 @@ MODE_THAT_MATTERS = 0.1
 MODE_POINTS = 600
 """The failing points that are sorted into modes."""
 
-_MOST_CLUSTERS, _LEAST_MODE = 8, 0.4  # the second is a share of the probability, over the target
+_MOST_CLUSTERS = 8  # the failures are sorted into so many modes at most
+# A mode is ignored if its share of the probability is under this fraction of the target.
+_LEAST_MODE = 0.4
 _MOST_MISSED = 0.2  # of the probability: however loose the target, such a mode is searched for
 _SAME_MODE = 0.65  # the cosine between two clusters, above which they may be one mode
 _MOST_NOISE = 0.5  # of a margin's variance: beyond, the inputs' extremes no longer decide

@@ -23,9 +23,8 @@ _CRASHES_IN_A_ROW = 3  # a region that is mostly false seldom passes so many
 _STEP_POINTS = 10_000  # they give the region's probability well enough to choose a call
 _PROBE_REACH = (0.15, 0.02)  # from a crash to the calls that test it; the second, if it is failure
 _SPARE_CRASHES = 4  # over the dimension: fewer do not outline a region
-# Its border is always allowed this much of the target's error, and takes this share of the variance
-# that is left.
-_LEAST_ERROR, _BORDER_SHARE = 0.4, 0.6
+_LEAST_ERROR = 0.4  # the border of a crash region is always allowed this much of the target's error
+_BORDER_SHARE = 0.6  # it takes this share of the variance that is left
 _SMALL = 0.3  # of the error that the target allows: a region with less probability needs no call
 
 

@@ -13,7 +13,8 @@ from otak._types import Array
 from otak.sampling.designs import directions
 
 PUSH = 1.0  # standard deviations beyond the modes, on each input: farther out, solvers diverge
-_OBLIQUE_NORMALS, _AKIN_NORMALS = 1100, 300  # they give the power of a search to about 0.5 %
+_OBLIQUE_NORMALS = 1100  # so many modes in any direction give the power of a search to about 0.5 %
+_AKIN_NORMALS = 300  # so many more are akin to the known modes
 # Where a hidden mode is expected. These are a judgement, which only sets the order of the calls and
 # the meaning of their power.
 _ODDS = {
@@ -25,9 +26,12 @@ _ODDS = {
 _CANDIDATES = 100  # of each kind
 _SHORT_OF_MODE = (0.3, 0.8)  # of a known mode's distance, beyond which a candidate is not pushed
 _GENTLE = 0.7  # of the push, for a model whose known modes bend round to the extreme points
-_CURVED, _MOST_BEND = 0.7, 0.15  # of the oblique modes; a radius of curvature of 3.3 at the least
+_CURVED = 0.7  # this share of the oblique modes is curved
+_MOST_BEND = 0.15  # it gives a radius of curvature of 3.3 at the least
 _JUST_BEYOND = 0.2  # beta: one normal at a time, for the gaps between modes in few inputs
-_BAND_STARTS, _BAND_WIDTHS = (-1.2, 0.0), (0.5, 1.5)  # standard deviations; the first, from beta
+# A band starts within these standard deviations of the reliability index.
+_BAND_STARTS = (-1.2, 0.0)
+_BAND_WIDTHS = (0.5, 1.5)  # its width, in standard deviations, lies between these
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 from otak.surrogates.noise import NORMAL, UNMEASURED
 
-_PARTICLES, _MOVES = 2000, 3  # they give the hidden probability to about a third of itself
+_PARTICLES = 2000  # they give the hidden probability to about a third of itself
+_MOVES = 3  # each makes so many moves at a level
 _STRETCH = 1.5  # added to the noise's spread: one draw in fourteen then lies 3.7 deviations out
 _SAFE = 4.0  # sizes of the noise: failures nearer to the limit state are in the estimate's error
 _GROWTH = 1.2  # of the calls, between two looks that only serve the interval

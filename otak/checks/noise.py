@@ -9,8 +9,10 @@ from otak.surrogates.gp.kernels import RadialKernel, linear_trend
 from otak.surrogates.gp.process import JITTER, GaussianProcess
 from otak.surrogates.threads import serial_blas
 
-_LEAST_CALLS, _CALLS_PER_INPUT = 20, 4  # fewer cannot tell noise from shape
-_FIRST, _LAST = 20, 100  # calls that are read: the first give the shape, the last crowd the limit
+_LEAST_CALLS = 20  # fewer cannot tell noise from shape
+_CALLS_PER_INPUT = 4  # in many inputs, it takes so many for each
+_FIRST = 20  # so many of the first calls are read, since they give the shape
+_LAST = 100  # so many of the last are read, since they crowd the limit
 # Over the root of the dimension. The short ones follow ripples, which must not pass for noise.
 _SCALES = (0.06, 0.12, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 _NUGGETS = np.append(JITTER, np.logspace(-8, 1, 28))  # from no noise to nothing else

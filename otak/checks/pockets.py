@@ -12,7 +12,8 @@ from otak.inference.gates import pivots
 from otak.inference.request import Request
 from otak.sampling.population import Population
 
-_CALLS, _LEAST_CALLS = 8, 2  # that must be foreseen in a row: in all, and for each component
+_CALLS = 8  # so many must be foreseen in a row, over all the components
+_LEAST_CALLS = 2  # each component must foresee so many in a row
 _POINTS = 400  # for each component: enough to find one far from its calls
 _PIVOTAL = 0.1  # the chance that a component alone fails a point, for it to be tested there
 _HARMLESS = 0.3  # of the failures' depth: such an error opens no pocket

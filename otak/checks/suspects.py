@@ -28,7 +28,8 @@ _AGREES = 0.25  # of a lone call's error: a neighbour that is nearer to its valu
 _NEAR = 0.05  # standard deviations, within which a call counts as such a neighbour
 _GRACE = 2  # later calls, which often bear a surprise out at no extra cost
 _MOST_JUDGED = 600  # the latest calls
-_LEAST_REPEATS, _STALE_VALUES = 2, 3  # to be named; and values that must repeat, to spoil a run
+_LEAST_REPEATS = 2  # an output is only named if it repeats so often
+_STALE_VALUES = 3  # so many values must repeat to spoil a run
 
 
 def with_lone_calls_questioned(study: Study, learn: Callable[[], Steps]) -> Steps:

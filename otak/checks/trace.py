@@ -12,15 +12,16 @@ from otak.inference.view import View
 from otak.problem.levels import discrete_inputs
 from otak.surrogates.posterior import Posterior
 
-# Standard deviations: short enough to stay in a thin band; and long enough for a rounded output.
-_SHORT_STEP, _STEP = 0.04, 0.3
+_SHORT_STEP = 0.04  # a step of so many standard deviations stays in a thin band
+_STEP = 0.3  # one of so many is long enough for a rounded output
 _LONGEST_STEP = 2.0  # under noise: a longer one would leave the mode
 _IN_KNOWN_MODE = 0.8  # of a mode's distance: a failure that far along it is no news
 _BEYOND = 0.3  # standard deviations past the least mode that matters
 _CHEAP_TRACE = 3  # inputs: with no more, a probe would save little
 _SAME_SLOPE = 0.3  # the relative error within which a known mode has only bent round
 _TESTED = 1.0  # a call within so many standard deviations of a test stands in for it
-_MOST_TRACES, _MOST_TESTS = 4, 20  # beyond, the model is just bent far out
+_MOST_TRACES = 4  # with more failures to trace, the model is just bent far out
+_MOST_TESTS = 20  # the same holds past so many test calls
 
 
 class Traces(Check):

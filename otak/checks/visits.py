@@ -11,7 +11,8 @@ _TRUSTED = 4  # visits in a row that fail as one smooth part foresaw: it then ne
 _ON_THE_WAY = 0.7  # of a mode's distance: a call that fails that far out confirms the mode
 _NEARLY_FAILS = 0.3  # of a mode's depth: so does a call that is safe by less
 _LARGE_MODE = 0.06  # of the probability: such a mode needs a deep call, as it may be a thin band
-_DEEP, _DEEP_ENOUGH = 0.96, 0.85  # quantiles of a mode's depth: where to call, and what will do
+_DEEP = 0.96  # a visit is made at this quantile of a mode's depth
+_DEEP_ENOUGH = 0.85  # an earlier call beyond this quantile will do
 
 
 class Visits(Check):

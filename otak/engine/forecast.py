@@ -9,12 +9,19 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-# The fitted law: remaining = _FACTOR * calls**_BY_CALLS * excess**_BY_ERROR * _TESTED**tested.
-_FACTOR, _BY_CALLS, _BY_ERROR, _TESTED = 0.7, 0.77, 0.43, 0.25
-_BELOW, _ABOVE = 0.3, 4.4  # nine in ten of the recorded stages lay within these factors of the law
+# The fitted law is remaining = _FACTOR * calls**_BY_CALLS * excess**_BY_ERROR * _TESTED**tested.
+_FACTOR = 0.7
+_BY_CALLS = 0.77  # this is the power of the calls made
+_BY_ERROR = 0.43  # this is the power of the error's excess over its target
+_TESTED = 0.25  # this factor applies in full once the usual test calls are made
+# Nine in ten of the recorded stages lay between this factor of the law and `_ABOVE`.
+_BELOW = 0.3
+_ABOVE = 4.4
 _MOST_EXCESS = 100.0  # times the target: a larger error only says that the learning has not begun
 _RECENT_STEPS = 3  # the error jumps from one step to the next, so it is averaged
-_NOISE_BELOW, _NOISE_ABOVE = 0.5, 2.0  # those calls go as its variance, which is roughly known
+# The calls that noise needs go as its variance, which is only known to a factor of 2.
+_NOISE_BELOW = 0.5
+_NOISE_ABOVE = 2.0
 _USUAL_TESTS = 18  # test calls, after which the search for hidden modes is usually over
 
 

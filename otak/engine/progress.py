@@ -10,8 +10,9 @@ from otak._wording import duration_text, estimate_text, forecast_text
 from otak.engine.watch import Figures
 from otak.inference.study import Study
 
-# Seconds between two lines of the log. The gap grows with the run, so that days fit on a few pages.
-_SHORTEST_GAP, _LONGEST_GAP, _GAP_SHARE = 60.0, 3600.0, 0.1
+_SHORTEST_GAP = 60.0  # so many seconds pass between two lines of the log, at first
+_LONGEST_GAP = 3600.0  # however long the run, it has a line every hour
+_GAP_SHARE = 0.1  # the gap grows as this share of the run so far, so that days fit on a few pages
 _NEARLY = 99.0  # percent: a run that has not ended may still need any number of calls
 
 

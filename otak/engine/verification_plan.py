@@ -18,8 +18,11 @@ from otak.surrogates.threads import serial_blas
 _LEAST_POINTS = 20  # fewer give no usable variance
 _DEFENSIVE_SHARE = 0.25
 _LIKELY_SHARE = 0.2  # of those: likely points, for a surrogate that is wrong even about the bulk
-_POOL_PER_POINT, _POOL, _POOL_NUMBERS = 50, 200_000, 4_000_000
-_PARTICLES, _NOISE_DRAWS = 1500, 100  # for a noisy model
+_POOL_PER_POINT = 50  # the pool has at least so many points for each that is picked
+_POOL = 200_000  # this is its usual size
+_POOL_NUMBERS = 4_000_000  # in many inputs it holds no more numbers than this, for the memory
+_PARTICLES = 1500  # for a noisy model, so many failures place the pool's density
+_NOISE_DRAWS = 100  # so many draws of the noise give a point's chance to fail
 _CAUTION = 2.0  # a factor on the surrogate's deviation
 
 

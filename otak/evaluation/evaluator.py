@@ -32,7 +32,9 @@ from otak.evaluation.screening import completed, has_passed_its_limit, without_c
 from otak.problem.problem import Problem
 
 POLICIES = ("raise", "skip", "failure")
-_HOPELESS_START, _HOPELESS_STREAK = 10, 20
+# A run stops after so many failed calls of a model that has never given a value.
+_HOPELESS_START = 10
+_HOPELESS_STREAK = 20  # it stops after so many in a row of any model
 _OVERTAKEN = "the late value of an earlier try came first"
 
 

@@ -16,7 +16,8 @@ TEST_STEP = 0.1
 Over that length the mean of the two gradients gives the change of a smooth output all but exactly,
 and the rounding of a result file does not hide an error."""
 
-_STEP, _SAME = 1e-4, 1e-9
+_STEP = 1e-4  # this finite difference gives the slope of the map to the physical inputs
+_SAME = 1e-9  # two standard points that are nearer than this are one
 _CLOSE = (0.5 * TEST_STEP, 1.5 * TEST_STEP)
 _TOLERANCE = 0.04  # of a typical change over that step: an adjoint is seldom better than a percent
 

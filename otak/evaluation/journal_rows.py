@@ -12,7 +12,8 @@ from typing import Annotated, Any, Generic, Literal, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
-FORMAT, VERSION = "otak-journal", 2
+FORMAT = "otak-journal"
+VERSION = 2
 LONGEST_LINE = 50_000_000  # bytes; a call of 500 inputs takes 10 000
 _BLOCK = 65_536  # characters that are decoded at once: their rows stay in the processor's cache
 _OPENING = json.dumps({"format": FORMAT})[:-1]

@@ -7,8 +7,10 @@ import numpy as np
 
 from otak._types import Array
 
-# So many values on a lattice of so few steps, to so many digits, are no coincidence.
-_LATTICE_VALUES, _LATTICE_STEPS, _LATTICE_ERROR = (5, 8), 10_000, 1e-11
+# It takes 5 values on a lattice to rule out a coincidence, and 8 are read at most.
+_LATTICE_VALUES = (5, 8)
+_LATTICE_STEPS = 10_000  # any values would fit a lattice of many more steps
+_LATTICE_ERROR = 1e-11  # they must lie on it to within this share of their range
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly, and need no random numbers
 _FINE = 0.1  # of the margins' range: longer steps are levels of the model, not its last digit
 

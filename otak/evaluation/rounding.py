@@ -11,8 +11,9 @@ from otak.problem.problem import Problem
 
 SIX_DIGITS = 1e-5
 _SPREAD_POINTS = 100
-# In standard deviations of the input. Rounding beyond the last would bend the limit state.
-_UNSEEN, _NOTICED, _COARSEST = 1e-4, 2e-3, 0.05
+_UNSEEN = 1e-4  # a rounding of fewer standard deviations of the input has no effect
+_NOTICED = 2e-3  # one of more is worth a warning
+_COARSEST = 0.05  # one of more would bend the limit state
 _PAIRED = 0.03  # points that near each other are called to test for noise or a corrupt output
 
 

@@ -19,8 +19,8 @@ NOTHING = 1e-14
 UNCHECKED = 2.0
 """A surrogate that is still learning understates its error by about this factor."""
 
-# Errors fade over so many calls, or this share of all: older ones were made by another surrogate.
-_MEMORY, _MEMORY_SHARE = 5, 1 / 8
+_MEMORY = 5  # errors fade over so many calls, since older ones were made by another surrogate
+_MEMORY_SHARE = 1 / 8  # in a long run, they fade over this share of the calls
 _LARGEST_ERROR = 5.0  # times the usual one: one call in a new mode must not set the factor alone
 _PRIOR_ERRORS = 4  # what was believed before counts for so many errors, which steadies a few
 # A piece with fewer calls than this knows little of its noise, and still less of its mean. No call

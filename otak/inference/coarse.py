@@ -15,9 +15,12 @@ TRIAL_CALLS = 5
 """Of the model: the first calls tell whether the coarse one follows it at all."""
 
 _LEAST_CORRELATION = 0.85  # over those calls: five unrelated values reach it once in fifteen
-_FIRST_TARGET, _BLOCK = 0.15, 4  # of the run on the coarse model alone
-_MOST_FIRST_COST, _MOST_FIRST_CALLS = 5.0, 250  # the first is in calls of the model
-_MOST_SHARE, _MOST_CALLS = 0.5, 600  # of the model's own calls, in cost; and for the time of a fit
+_FIRST_TARGET = 0.15  # the run on the coarse model alone needs no finer target
+_BLOCK = 4  # it asks for at least so many calls at once
+_MOST_FIRST_COST = 5.0  # that run may cost so many calls of the model
+_MOST_FIRST_CALLS = 250  # it makes no more calls than this, however cheap they are
+_MOST_SHARE = 0.5  # later coarse calls may cost this share of the model's own
+_MOST_CALLS = 600  # more would make a fit too slow
 _ALIKE = 0.5  # of a margin: a coarse one that is off by less shows the same mode
 _NEGLIGIBLE = 0.15  # of the variance: the coarse model's part is then no longer worth a step
 _GROWTH = 0.25  # of its calls, at most, in one step: each step takes a fit

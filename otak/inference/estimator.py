@@ -21,26 +21,35 @@ from otak.sampling.design_points import design_terms
 from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 
-# Shares of the target coefficient of variation; their squares add up to a little under 1.
-SURROGATE_SHARE, SAMPLING_SHARE = 0.92, 0.25
-# Before a stop, the error is at least the scatter of the answer over so many steps, unless they lie
-# more than this share of the calls back. A run would otherwise end on any dip of its variance.
-_LAST_STEPS, _LATELY = 4, 0.15
+# The surrogate's error may take this share of the target coefficient of variation.
+SURROGATE_SHARE = 0.92
+# Sampling takes this share: the squares of the two add up to a little under 1.
+SAMPLING_SHARE = 0.25
+# Before a stop, the error is at least the scatter of the answer over so many steps. A run would
+# otherwise end on any dip of its variance.
+_LAST_STEPS = 4
+_LATELY = 0.15  # a step is left out of that if it lies more than this share of the calls back
 _STEP_POINTS = (3000, 8000)  # of a step's sample, which need not be much finer than the surrogate
 _THOROUGH = 3  # times as many points, before a stop
 _FINAL_POINTS = (20_000, 10_000_000)  # fewer would misjudge their own error; more take minutes
-_LONG_SAMPLE, _SPARE = 100_000, 0.8  # past so many points, sampling takes this much of what is left
+# Past so many points, sampling may take some of the error that the surrogate has left.
+_LONG_SAMPLE = 100_000
+_SPARE = 0.8  # it then takes this share of what is left
 # A refitted density leaves this share to the old one, which also covers the points that may fail.
 _KEPT_SHARE = 0.3
 _BLOCK_NUMBERS = 1_000_000  # drawn at once, which bounds the memory
-# The particles only place the density, so a few for each input will do, with a few moves a level.
-_PARTICLES_PER_INPUT, _PARTICLES, _MOVES = 50, (600, 1500), 3
+_PARTICLES_PER_INPUT = 50  # the particles only place the density, so a few for each input will do
+_PARTICLES = (600, 1500)  # their number stays between these
+_MOVES = 3  # a few moves at each level will do, too
 _FRESH_EVERY = 4  # steps between two draws of particles, which take longer than all the rest
 _GUIDED = 5  # times as many steps, if design points follow the modes meanwhile
 _FLATTENING = 0.25  # each mode keeps particles in proportion to p**0.25, so that rare ones stay
 _DESIGN_SHARE = 0.6  # of a density, for the design points of many outputs
-_RETREAT, _RETREATS = 0.7, 3  # a known point moves inwards, as past a law's ends all points are one
-_COMMON, _RARE = 0.2, 0.05  # plain sampling does as well if the particles and the last step agree
+# A known point moves inwards by this factor, as past a law's ends all points are one.
+_RETREAT = 0.7
+_RETREATS = 3  # it does that so many times at most
+_COMMON = 0.2  # plain sampling does as well if the particles give a probability over this
+_RARE = 0.05  # the last step must also have given one over this
 
 
 @dataclass(frozen=True)

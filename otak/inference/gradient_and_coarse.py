@@ -17,7 +17,8 @@ from otak.surrogates.linked import LinkLearner
 from otak.surrogates.posterior import Learner, Posterior
 from otak.surrogates.slopes.fit import SlopeLearner
 
-_STEP, _COMPARED = 0.2, 12  # for the slope of a surrogate; the calls nearest the limit state
+_STEP = 0.2  # this finite difference gives the slope of a surrogate
+_COMPARED = 12  # gradients are held against it at so many calls, the nearest to the limit state
 _ONE_INPUT = 0.6  # of the squared error: with so much on one input, that input is named
 
 

@@ -23,7 +23,8 @@ from otak.surrogates.posterior import Learner, Posterior
 from otak.surrogates.selection import KindSelection
 
 _RETRACED = 14  # calls that a resumed run foresees again: calibration has forgotten older ones
-_LEAST_REPLICATES, _REPLICATED = 2, 0.1  # the second is a share of the calls
+_LEAST_REPLICATES = 2  # so many replicates that never differ show that a model has no noise
+_REPLICATED = 0.1  # this share of the calls are replicates, until the noise is clear
 _CLEAR_NOISE = 0.3  # of the surrogate's errors at the calls: from there on, it tells noise apart
 
 

@@ -18,7 +18,8 @@ from otak.evaluation.ledger import Call, Key, Ledger
 from otak.learning.functions import robust_scale
 from otak.problem.problem import Component, Problem
 
-MOST_AT_ONCE, KEPT_OF_MANY = 1000, 500
+MOST_AT_ONCE = 1000  # more calls than this, if they come at once, are too many for the surrogate
+KEPT_OF_MANY = 500  # it then learns from so many, those that matter the most
 _SPREAD_SHARE = 0.2  # of those kept: they hold the far field
 _GRADIENTS_TRIED = 3  # calls: if most have no gradient by then, the method must do without
 _TIE_SHIFT = 1e-3  # of a typical margin: enough to give a lone tie its side

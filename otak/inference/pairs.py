@@ -24,9 +24,10 @@ _APART = 1e-3  # standard deviations: ten times a deck's usual rounding
 _CLOSE = 3 * _APART  # calls within this distance are a pair, since a solver may round its inputs
 _SLOPE_STEP = 0.3  # wide enough that noise does not spoil the surrogate's slope
 _STEEPER = 2.0  # times that slope: what a smooth model may do between the two calls
-# Sizes of noise, over the slope. The first moves a probability of 1e-4 by under 1 %, even if it is
-# all of one sign. The second is the least that one pair must be able to rule out.
-_HARMLESS, _SOUGHT = 2e-3, 1e-2
+# A noise of this size, over the slope, moves a probability of 1e-4 by under 1 %, even if it is all
+# of one sign.
+_HARMLESS = 2e-3
+_SOUGHT = 1e-2  # this is the least size, over the slope, that one pair must be able to rule out
 # Of the surrogate's median error: a smaller gap cannot explain it, and may be the slope of ripples
 # that it has not learnt. Noise seldom gives so small a gap.
 _LEAST_GAP = 0.05

@@ -21,9 +21,10 @@ from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 from otak.surrogates.posterior import correlation
 
-# The points of a tail, and of the sample that gives its level to 5 % in probability.
-_POINTS, _SAMPLE = 96, 2000
-_PARTICLES, _MOVES = 400, 2
+_POINTS = 96  # a tail has so many points
+_SAMPLE = 2000  # a sample of this size gives its level to 5 % in probability
+_PARTICLES = 400  # so many place the density of that sample
+_MOVES = 2  # each makes so many moves at a level
 _COMMON = 0.05  # a target that plain sampling reaches
 _LEAST_SEEN = 40  # points past the level: with fewer, the density has lost the tail
 _BAND = 0.5  # of the scale: the points that near the level stand for it

@@ -12,7 +12,8 @@ from otak.learning.errors import SETTLED, draw, representatives, unit_paths
 from otak.sampling.population import Population
 from otak.surrogates.posterior import Posterior, correlation
 
-_POINTS, _PATHS = 260, 200  # they give the variance to about 15 %, in a few milliseconds
+_POINTS = 260  # with `_PATHS`, so many give the variance to about 15 %, in a few milliseconds
+_PATHS = 200  # so many paths of the posterior are drawn at those points
 _FLATTENING = 0.7  # a power of a point's variance: under 1, nearly sure points are sampled too
 _IDLE_SHARE = 1e-4  # a part that moves the probability less is not worth a covariance matrix
 _CHOICES = 8  # points: enough to avoid a poor call, and few enough to keep calls spread

@@ -20,7 +20,8 @@ from otak.problem.sweep import Slice
 from otak.surrogates.wrappers import Mapped
 
 _COARSE_STEP = 0.1  # standard deviations, for the slope of a coarse model
-_SAME_POINT, _SAME_CALL = 1e-6, 0.02  # distances; the second allows for a solver's rounded inputs
+_SAME_POINT = 1e-6  # two points that are nearer than this are one
+_SAME_CALL = 0.02  # a call this near to a point stands for it, since a solver may round its inputs
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from otak._types import Array
 from otak.surrogates.posterior import Posterior
 
 _SHORTLIST = 2000  # of the best points, among which a batch is spread
-# Shares of a point's variance that the batch has left: it then comes last, or not at all.
-_MOSTLY_EXPLAINED, _SPENT = 0.5, 1e-6
+# A point comes last if the batch has left it under this share of its variance.
+_MOSTLY_EXPLAINED = 0.5
+_SPENT = 1e-6  # under this share, it is not chosen at all
 
 
 def select_batch(

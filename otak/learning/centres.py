@@ -10,13 +10,17 @@ from otak.sampling.mixture import density_ratio
 from otak.surrogates.posterior import Posterior
 
 _FARTHEST_RADIUS = 9.0
-_CANDIDATES, _BEST, _STARTS = 1500, 100, 12  # drawn, kept, and slid
+_CANDIDATES = 1500  # so many points are drawn
+_BEST = 100  # so many of them are kept, the likeliest to fail
+_STARTS = 12  # so many of those, far apart, are slid to a design point
 _CONTOURS = (-1.5, 0.0, 1.5, 4.0)  # in standard deviations: the peak lies between two of them
 _DAMPINGS = (0.5, 1.0, 0.5, 0.5, 0.5, 1.0)  # full steps alone cycle on a curved limit state
-_STEP, _STAIR = 0.01, 1.0  # of finite differences; the second gets over a discrete input's steps
+_STEP = 0.01  # this is the step of a finite difference
+_STAIR = 1.0  # a longer one gets over a discrete input's steps
 _ON_THE_BORDER = 0.05  # standard deviations: a slide ends on either side of it
 _NEGLECT = np.log(4.0)  # a mode that brings this much more variance goes before Eq. 17's
-_HEAVY, _SMALL_SHARE = np.log(50.0), np.log(0.002)  # a weight too large; a mode too small to count
+_HEAVY = np.log(50.0)  # a larger weight is too large
+_SMALL_SHARE = np.log(0.002)  # a mode with less of the probability is too small to count
 
 
 def log_chance(mean: Array, sd: Array) -> Array:

@@ -7,7 +7,9 @@ import numpy as np
 from otak._types import Array
 from otak.surrogates.posterior import Posterior
 
-_LONGEST_WAIT, _WAIT_SHARE = 24, 1.0  # steps between full passes; early surrogates change the most
+_LONGEST_WAIT = 24  # there are at most so many steps between two full passes
+# The wait grows as this share of the steps made: early surrogates change the most.
+_WAIT_SHARE = 1.0
 
 
 class Screen:

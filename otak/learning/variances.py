@@ -12,7 +12,8 @@ from otak.surrogates.posterior import Posterior, standardised
 
 _QUANTILE = 1.96
 _PATH_POINTS = 250
-_FIRST_PATHS, _MOST_PATHS = 250, 2000
+_FIRST_PATHS = 250  # so many are drawn at first, and more if they are not enough
+_MOST_PATHS = 2000  # no more than this are drawn in all
 
 
 @dataclass(frozen=True)

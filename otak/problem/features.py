@@ -11,11 +11,16 @@ from otak.problem.space import StandardSpace
 
 Map = Callable[[Array], Array] | None
 
-_REACH, _NODES = 12.0, 9601
+_REACH = 12.0  # the table of an input spans so many standard deviations on each side
+_NODES = 9601  # they lie 1/400 of a standard deviation apart
 _COARSE = np.linspace(-_REACH, _REACH, 241)
 _CORE = np.abs(_COARSE) <= 5
-_BENT, _BOUNDED = 0.05, 5.0  # standard deviations: from its score, and from its mean
-_POSITIVE, _CLEAR, _NEAR_ZERO = 4.0, 1e-3, 0.1  # standard deviations down; shares of the median
+# An input is bent if it lies so many standard deviations from its normal score somewhere.
+_BENT = 0.05
+_BOUNDED = 5.0  # it is bounded if it stays within so many of its mean
+_POSITIVE = 4.0  # an input has a logarithm if it keeps clear of 0 so many standard deviations down
+_CLEAR = 1e-3  # clear of 0 is over this share of its median
+_NEAR_ZERO = 0.1  # if it reaches 0, its logarithm goes on as a line under this share of its median
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from otak.problem.marginals import EDGE, TINY, family, normal_score
 _CELLS_PER_BANDWIDTH = 16  # within a cell, a normal score is then straight to about 1e-4
 _KERNEL_REACH = 8.5  # bandwidths, beyond which a kernel has no mass in doubles
 _HALVINGS = 28  # of the distance between two humps
-_MOST_TABLE_ENTRIES, _CACHED_ENTRIES = 10_000_000, 50_000
+_MOST_TABLE_ENTRIES = 10_000_000  # a larger table would fill the memory
+_CACHED_ENTRIES = 50_000  # a block of so many stays in the cache
 
 
 class Kernels(Joint):

@@ -18,7 +18,9 @@ SLACK = 0.01
 """The error on a normal score that a check forgives; the maps that pass are mostly exact."""
 
 _PROBES = np.linspace(-7.5, 7.5, 61)
-_KNOT_ERROR, _KNOT_GAP, _MOST_KNOTS = 1e-5, 0.1, 20_000  # the first two are on the normal score
+_KNOT_ERROR = 1e-5  # a cell is halved if a line across it is this far off the normal score
+_KNOT_GAP = 0.1  # it is also halved if the score changes by more than this across it
+_MOST_KNOTS = 20_000  # the halving ends at so many knots
 _HALVINGS = 36  # of a grid of knots: a millionth of a cell at worst
 _MOST_PYTHON_POINTS = 5000  # beyond, as in the samples of a result, the knots are cheaper
 _SCAN = np.linspace(-6.3, 6.3, 127)  # beyond, many of OpenTURNS's quantiles are noisy

@@ -13,13 +13,15 @@ from otak.problem.blocks import Block
 from otak.problem.conditionals import Differences, Quantiles
 from otak.problem.marginals import LEAST_REACH, SLACK, family
 
-_SIZE, _FEWEST, _CORNERS = 500, 100, 30  # points: of a trial, of a slow map's, and to read a CDF at
+_SIZE = 500  # a trial has so many points
+_FEWEST = 100  # that of a slow map only has so many
+_CORNERS = 30  # a CDF is read at so many of them
 _CHANCE = 3.0  # over the root of a sample's size: a gap between CDFs that chance gives once in 1e7
 _STEP = 1e-3
 _RADII = np.append([2.0, 3.5], np.arange(4.5, 7.6, 0.5))
-# Seconds of processor time for a point. A map is read for every call; where it has atoms or humps,
-# for every point that a surrogate predicts.
-_SLOWEST, _SLOWEST_READ = 2e-2, 4e-4
+# A map is read for every call, so it may take so many seconds of processor time for a point.
+_SLOWEST = 2e-2
+_SLOWEST_READ = 4e-4  # one with atoms or humps is read for every point that a surrogate predicts
 
 
 def hold(block: Block, law: ot.Distribution) -> None:

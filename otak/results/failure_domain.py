@@ -16,7 +16,8 @@ from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population
 from otak.surrogates.posterior import Posterior
 
-_PARTICLES, _LIKELY_POINTS = 1500, 200
+_PARTICLES = 1500  # so many from each source place the density
+_LIKELY_POINTS = 200  # so many are drawn from the inputs' own law
 
 
 def generator(record: Record, stream: int) -> np.random.Generator:

@@ -9,8 +9,14 @@ import openturns as ot
 from otak._types import Array
 from otak.problem.problem import Component
 
-BLUE, ORANGE, RED, GREEN, GREY = "#1f77b4", "#ff7f0e", "#d62728", "#2ca02c", "#555555"
-PALE_BLUE, PALE_ORANGE, PALE_RED = "#c6dbef", "#fdd9a8", "#f6c9c9"
+BLUE = "#1f77b4"
+ORANGE = "#ff7f0e"
+RED = "#d62728"
+GREEN = "#2ca02c"
+GREY = "#555555"
+PALE_BLUE = "#c6dbef"
+PALE_ORANGE = "#fdd9a8"
+PALE_RED = "#f6c9c9"
 _MOST_BARS = 15
 
 

@@ -11,7 +11,8 @@ from otak.sampling.population import Population
 
 _LENGTH = 10  # of a chain: a level keeps a tenth of its points
 _CORRELATION = 3.0  # the usual factor on a level's variance, as its chains repeat themselves
-_FIRST_STEP, _ACCEPTED = 0.6, 0.44  # of the moves of Papaioannou and others (2015)
+_FIRST_STEP = 0.6  # this is the first step of the moves of Papaioannou and others (2015)
+_ACCEPTED = 0.44  # they adapt it so that this share of the moves is accepted
 _LEAST_CHAINS = 5
 
 

@@ -13,14 +13,20 @@ from otak.sampling.population import Population
 FEW_INPUTS = 12
 """Beyond, the noise of a sample hides how its points cluster."""
 
-_WIDE_SHARE, _WIDE_EXCESS = 0.12, 1.2  # of the defensive term, and on the particles' mean square
-_POINTS_PER_INPUT, _MOST_CLUSTERS = 12, 12  # fewer particles would not place a cluster's centre
+_WIDE_SHARE = 0.12  # the defensive term has this share of the mixture
+_WIDE_EXCESS = 1.2  # it is wider by this factor on the excess of the particles' mean square
+_POINTS_PER_INPUT = 12  # fewer particles would not place a cluster's centre
+_MOST_CLUSTERS = 12  # a mixture has so many at most, however many particles there are
 _FLATTENING = 0.7  # the power of a cluster's count: small modes get more than their share
 _REPEATS = 4  # chains repeat themselves: about a quarter of the particles are independent
-_SHRINKAGE, _LEAST_KEPT = 1.5, 0.3  # of a centre's coordinates, towards 0, with many inputs
-_NARROW, _WIDENING = 0.4, 2.2  # a variance under the first is used, times the second
+# With many inputs, a centre's coordinates shrink towards 0 by so many times their noise.
+_SHRINKAGE = 1.5
+_LEAST_KEPT = 0.3  # each keeps at least this share of itself
+_NARROW = 0.4  # a cluster is only narrowed along a direction whose variance is under this
+_WIDENING = 2.2  # that variance is then taken so many times
 _SHAPED_SHARE = 0.6  # of a cluster, for its narrowed term; the rest has unit variance, for safety
-_MEANS_STEPS, _BLOCK = 4, 8192  # rough clusters will do; points at once, for the memory
+_MEANS_STEPS = 4  # rough clusters will do
+_BLOCK = 8192  # so many points are weighed at once, for the memory
 
 
 def k_means(u: Array, count: int) -> Array:

@@ -10,10 +10,12 @@ from otak._types import Array
 from otak.sampling.mixture import density_ratio
 from otak.sampling.population import Population
 
-_QUANTILE, _STALL = 0.1, 1e-3  # the paper's
+_QUANTILE = 0.1  # each level keeps this share of its sample, as in the paper
+_STALL = 1e-3  # a level has stalled if its threshold falls by less than this share
 _MOST_LEVELS = 30
 _KERNELS = 200  # a resample, so that a density costs a fixed time
-_WIDE_SHARE, _BANDWIDTHS = 0.25, (0.15, 1.0)  # they bound the weights
+_WIDE_SHARE = 0.25  # this share of a wide law bounds the weights
+_BANDWIDTHS = (0.15, 1.0)  # so does a bandwidth that stays between these
 _BLOCK = 256
 
 Predict = Callable[[Array], tuple[Array, Array]]

@@ -12,8 +12,10 @@ from numba.extending import intrinsic
 
 from otak._types import Array
 
-# The families of radial correlation, by their smoothness.
-MATERN_32, MATERN_52, SQUARED_EXPONENTIAL = 1.5, 2.5, math.inf
+# The families of radial correlation go by their smoothness.
+MATERN_32 = 1.5
+MATERN_52 = 2.5
+SQUARED_EXPONENTIAL = math.inf
 
 
 class _OptionalCache(FunctionCache):

@@ -23,11 +23,14 @@ _LENGTHS = (1.5, 4.0, 12.0)  # of the correction's process, over the root of the
 _PLANES = (0.03, 1.0, 30.0, 1e3)  # the variance of its plane, over that of the process
 _EVENNESS = (0.0, 0.7)  # the power of the coarse slopes, by which its inputs count
 _LEAST_SLOPE = 0.1  # of a typical one: the model may feel an input that the coarse one lacks
-_JITTER, _IGNORED = 1e-10, 1e6  # variances over the prior one; the second is of a remote call
-# A remote call is a stray if it lies under the link by the first figure times the usual error out
-# there, by the second share of its expected margin, and by the third of the margins' range.
-_STRAY, _DROP, _NOTICED = 5.0, 0.4, 0.2
-_STEP, _SLOPE_POINTS = 0.2, 8
+_JITTER = 1e-10  # this is the variance of a call, over the prior one
+_IGNORED = 1e6  # that of a remote call is so large that the link ignores it
+# A remote call is a stray if it lies under the link by so many times the usual error out there.
+_STRAY = 5.0
+_DROP = 0.4  # it must also lie under it by this share of its expected margin
+_NOTICED = 0.2  # and it must do so by this share of the margins' range
+_STEP = 0.2  # this is the step of a finite difference, and the reach of a stray
+_SLOPE_POINTS = 8  # the coarse slopes are taken at so many of the latest calls
 
 
 class Linked(Posterior):

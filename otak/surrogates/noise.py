@@ -19,29 +19,35 @@ from otak._types import Array
 
 DRAWS = 24
 """Laws that the calls leave possible, beside the likeliest; they give its error to about 15 %."""
-SHORT_TAILS, LONG_TAILS = DRAWS + 1, DRAWS + 2
-"""Two more laws, which only differ from the likeliest where the calls say next to nothing."""
-NORMAL, LOUD = DRAWS + 3, DRAWS + 4
-"""The normal law of the same size; and the likeliest, if all of each error at a call were noise."""
+# Two more laws only differ from the likeliest where the calls say next to nothing.
+SHORT_TAILS = DRAWS + 1
+LONG_TAILS = DRAWS + 2
+NORMAL = DRAWS + 3  # this is the normal law of the same size
+LOUD = DRAWS + 4  # this is the likeliest law, if all of each error at a call were noise
 UNMEASURED = DRAWS + 5
 """The law with long tails, and as loud at each point as the calls allow there."""
 SCORES = np.linspace(-9.0, 9.0, 181)
 """The values of z at which a shape is tabulated."""
 
-# The priors are centred on a normal noise of one size. Gumbel's law has a skew of 0.35.
-_SKEWS, _SKEW_SPREAD = np.linspace(-0.8, 0.8, 33), 0.3
-_WEIGHTS, _WEIGHT_SPREAD = np.linspace(-0.1, 0.6, 8), 0.22
+# These skews are tried. Gumbel's law has one of 0.35.
+_SKEWS = np.linspace(-0.8, 0.8, 33)
+# Their prior has this spread. All priors are centred on a normal noise of one size.
+_SKEW_SPREAD = 0.3
+_WEIGHTS = np.linspace(-0.1, 0.6, 8)  # these weights of the tails are tried
+_WEIGHT_SPREAD = 0.22  # their prior has this spread
 _LEAST_LOG_SLOPE = -1.5  # the short tail goes on as a normal one, so that no error is impossible
-# Of the logarithm of the size: around the surrogate's own; from the limit state to the bulk of the
-# calls; and for one standard deviation of an input.
-_SIZE_SPREAD, _MARGIN_SPREAD, _INPUT_SPREAD = 1.0, 0.4, 0.17
+_SIZE_SPREAD = 1.0  # the logarithm of the size has this spread around the surrogate's own
+_MARGIN_SPREAD = 0.4  # it changes by about this from the limit state to the bulk of the calls
+_INPUT_SPREAD = 0.17  # it changes by about this over one standard deviation of an input
 _LOUDEST = 2.0  # standard deviations of the error on that logarithm: one noise in forty is louder
-_SCORING_STEPS, _LONGEST_STEP = 8, 0.5
+_SCORING_STEPS = 8  # the size is fitted in so many steps of Fisher's scoring
+_LONGEST_STEP = 0.5  # no step changes its logarithm by more than this at any call
 _LEAST_SHARE = 0.1  # under this, the errors are clearly the surrogate's
 _NOISY = 0.5  # the share of noise in an error from which it tells of the shape
 _BLURS = np.array([0.07, 0.15, 0.25, 0.35, 0.5, 0.65])  # the roots of the rest, as tabulated
 _ERRORS, _STEP = np.linspace(-12.0, 12.0, 481, retstep=True)
-_TAIL_CALLS, _WIDEST_TAIL = 6, 0.16  # so few calls, or this share of them, fix no shape
+_TAIL_CALLS = 6  # so few calls fix no shape of a tail
+_WIDEST_TAIL = 0.16  # of few calls in all, the tail is only this share
 _OUTLIER = 1e-9  # the probability of any error, so that one alone does not choose the shape
 _MASSES = softmax(-(SCORES**2) / 2)
 

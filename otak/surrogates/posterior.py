@@ -16,9 +16,9 @@ from otak.problem.envelope import Envelope
 from otak.problem.problem import Component, Gate
 from otak.surrogates.noise import UNMEASURED, NoiseLaw
 
-# Standard deviations of the noise within which a call may be misplaced. The second is for a model
-# that is known to be noisy, whose hundreds of calls may have a long tail.
-_NOISE_REACH, _KNOWN_NOISE_REACH = 3.0, 10.0
+_NOISE_REACH = 3.0  # a call may be misplaced by so many standard deviations of the noise
+# A model that is known to be noisy has hundreds of calls, and maybe a long tail.
+_KNOWN_NOISE_REACH = 10.0
 _NUDGE = 1e-3  # of a noise: a step over which a warp is straight
 _TIE = 0.01  # of the median margin: a call that near the limit state may fall on either side
 _ROUNDING = 1e-9  # of the values' spread: a smaller error is no surprise

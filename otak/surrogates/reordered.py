@@ -14,7 +14,9 @@ from otak.surrogates.gp.kernels import RadialKernel, linear_trend
 from otak.surrogates.gp.process import GaussianProcess
 from otak.surrogates.posterior import Posterior
 
-_LENGTH, _NUGGET = 3.0, 1e-3  # of the process that finds the effects; the first over the root of d
+# This is the scale of the process that finds the effects, over the root of the dimension.
+_LENGTH = 3.0
+_NUGGET = 1e-3  # this is its nugget
 _WIDTH = 2.0  # the largest effect is placed so far out, as an ordinary input's values are
 _SPARE_CALLS = 3  # over the unknowns: with fewer, the effects cannot be told from a bend
 _MOVED = 0.3  # a change of a place that is worth starting the fits afresh

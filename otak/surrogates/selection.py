@@ -19,9 +19,10 @@ from otak.surrogates.reordered import ReorderedFit
 from otak.surrogates.schedule import is_due
 
 _HOPELESS = 15.0  # a kind whose cost is this far above the best is not fitted at every step
-# Only the kind in use draws the calls that mend it, so it may misplace some while it learns: so
-# many, as it takes three to outline a region that it has missed, and this share of all.
-_MENDABLE, _MENDABLE_SHARE = 2, 0.1
+# Only the kind in use draws the calls that mend it, so it may misplace so many while it learns: it
+# takes three to outline a region that it has missed.
+_MENDABLE = 2
+_MENDABLE_SHARE = 0.1  # it may misplace this share of all the calls besides
 _SIGNS = {"least": 1.0, "largest": -1.0}
 
 

@@ -29,9 +29,11 @@ from otak.sampling.particles import descend_particles
 from otak.sampling.population import Population, largest_population, monte_carlo
 from otak.surrogates.gp.process import GaussianProcess
 
-_POINTS, _MOST_POINTS = 10_000, 1_000_000
+_POINTS = 10_000  # this is the default size of the population
+_MOST_POINTS = 1_000_000  # the population does not grow past this, unless the user has set it so
 _SPREAD_POINTS = 8  # before FORM, so that the Kriging has seen more than one path
-_SPARE, _MOST_GROWTH = 1.2, 10.0  # factors on the size of the population
+_SPARE = 1.2  # the population grows this much more than it needs to, so as not to fall just short
+_MOST_GROWTH = 10.0  # it grows by this factor at most in one step
 _OUT_OF_REACH = 200  # times as dense as the population: such failure is as good as never drawn
 _PARTICLES = 2000
 _OTHER_WAYS = (

@@ -20,7 +20,10 @@ _TOLERANCE = 0.1  # a centre of sampling needs no more
 _MOST_ITERATIONS = 15
 _FARTHEST = 12.0
 _ORIGIN_VALUE = 50.0  # on a margin of order 1, the solver's line search creeps
-_BARRIER, _ON_LIMIT_STATE, _RESIDUAL = 1e3 * _ORIGIN_VALUE, 0.02 * _ORIGIN_VALUE, 5 * _TOLERANCE
+# This value for a point too far out makes the solver shorten its step.
+_BARRIER = 1e3 * _ORIGIN_VALUE
+_ON_LIMIT_STATE = 0.02 * _ORIGIN_VALUE  # a margin this small counts as 0
+_RESIDUAL = 5 * _TOLERANCE  # this is the solver's largest residual error
 _SAME_POINT = 1e-4  # the way to the physical space and back is not exact
 _LOST = f"it did not settle on the limit state in {_MOST_ITERATIONS} iterations"
 

@@ -24,7 +24,8 @@ from otak.surrogates.gp.kernels import RadialKernel
 from otak.surrogates.gp.process import GaussianProcess
 from otak.surrogates.svr.tuning import KERNELS, Tuner
 
-_DESIGN, _STEP = 50, 5  # the paper's; with fewer new calls, two models agree before they are right
+_DESIGN = 50  # this is the size of the paper's initial design
+_STEP = 5  # this is the paper's: with fewer new calls, two models agree before they are right
 _REPLAYED = 30  # steps that a restart goes through again: enough for phases 2 and 3
 _TARGET = 0.07  # looser than the Kriging methods': its surrogate's error is only a heuristic
 _POPULATION = 10_000  # of the importance sample that gives the probabilities and the ratios

@@ -13,7 +13,11 @@ from otak.surrogates.svr.regression import SVR, AveragedSVR
 Ratios = tuple[float, float, float]
 """Model against the one before, average against the one before, model against average."""
 
-_AGREED, _STEADY, _UNSTEADY, _LAST_CALLS = (0.2, 0.03, 0.2), 0.01, 0.3, 100  # the paper's
+# The last phase starts once the three ratios are under these, as in the paper.
+_AGREED = (0.2, 0.03, 0.2)
+_STEADY = 0.01  # it ends once the second ratio is under this, as in the paper
+_UNSTEADY = 0.3  # the paper takes a third ratio over this for an unsteady model
+_LAST_CALLS = 100  # the paper's last phase has so many calls at most
 _NEIGHBOURS = 3  # high calls that vouch for the point between them
 _FAR_ABOVE = 0.7  # of the ceiling: a prediction that high is surely safe
 

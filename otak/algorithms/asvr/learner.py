@@ -20,10 +20,12 @@ from otak.sampling.subset import sample_below
 from otak.surrogates.svr.regression import SVR, AveragedSVR, ErrorModel
 from otak.surrogates.svr.tuning import Tuner
 
-_PARTICLES, _MOVES = 500, 3  # from each source, to fit the importance density to
+_PARTICLES = 500  # the importance density is fitted to so many from each source
+_MOVES = 3  # each particle makes so many moves at a level
 _COMMON = 0.1  # a probability above which plain sampling does as well
 _ERROR_POINTS = 10_000  # the points on which the error is computed
-_MOST_POINTS, _MOST_GROWTH = 1_000_000, 4.0
+_MOST_POINTS = 1_000_000  # the sample does not grow past this, unless the user has set it so
+_MOST_GROWTH = 4.0  # it grows by this factor at most in one step
 _ROUGH_SHARE = 1 / 3  # of the population, while the level is still falling
 _RETUNED = 0.015  # a search is not worth its cubic cost until this share of the training is new
 _NET_SHARE = 0.2  # of the misjudged probability, what is left once the two signs have cancelled
@@ -31,8 +33,10 @@ _UNSEEN = 3  # the rule of three: with no such call in n, the share is under 3 /
 _LARGEST_BOUND = 0.6  # the level starts at the median
 _ROOM = 0.9  # of the target: beyond, sampling leaves calls nothing to achieve
 _SPARE = 20  # candidates drawn for each call, as some are known or repeated
-_SCAN_SHARE, _SCANS_FROM = 0.2, 100  # of the calls, once there are enough to rank the inputs
-_SCAN_REACH, _SCAN_SLACK = 2.3, 0.3  # standard deviations: of the input, and added to the radius
+_SCAN_SHARE = 0.2  # this share of the calls each move one input alone
+_SCANS_FROM = 100  # fewer calls are not enough to rank the inputs
+_SCAN_REACH = 2.3  # a scan draws its input within so many standard deviations
+_SCAN_SLACK = 0.3  # it may lie this much farther out than the median particle
 
 
 class Learner:

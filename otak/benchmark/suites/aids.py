@@ -13,12 +13,14 @@ from otak.benchmark.runner import Options, print_header, print_line
 from otak.benchmark.smooth import smooth
 from otak.usecases import UseCase
 
-_MOST_CALLS, _WRONG = 400, 0.25
+_MOST_CALLS = 400  # this is the budget of a run
+_WRONG = 0.25  # a converged answer with a larger relative error counts as wrong
 _COLUMNS = (
     "setting, runs, converged, and wrong, covered, median cost, without, ratio, seconds a call"
 )
 
-_large, _usual = lru_cache(1)(gradient_and_coarse.problem), cache(smooth)
+_large = lru_cache(1)(gradient_and_coarse.problem)
+_usual = cache(smooth)
 
 Setup = tuple[UseCase, dict[str, tuple[object, ...]]]
 """A problem, and the arguments of each setter to call."""

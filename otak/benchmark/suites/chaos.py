@@ -26,7 +26,9 @@ from otak.benchmark.runner import Options, configured, print_header, print_line
 from otak.usecases.case import margin_case, standard
 
 FAULTS = ("lost", "repeated", "dropped by Ctrl-C", "marked as failed", "crashed runs", "wrong")
-_WORKERS, _SECONDS, _TRUTH = 3, 0.15, 1 - ndtr(2.0) ** 2
+_WORKERS = 3
+_SECONDS = 0.15  # a call takes about this long
+_TRUTH = 1 - ndtr(2.0) ** 2  # this is the probability of the event
 _PATIENCE = 120.0  # seconds, for a run to make a call or to end
 
 

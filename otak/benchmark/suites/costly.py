@@ -44,7 +44,9 @@ def _batches(options: Options) -> None:
             print_line([case.name, size, f"{calls:.1f}", f"{steps:.1f}", f"{error:.1%}"])
 
 
-_WORKERS, _MEDIAN_SECONDS, _SIGMA = 8, 2.0, 1.0
+_WORKERS = 8
+_MEDIAN_SECONDS = 2.0  # the duration of a call is lognormal, with this median
+_SIGMA = 1.0  # this is the standard deviation of its logarithm
 _MODES: dict[str, dict[str, Any]] = {
     "serial": {},
     "blocks": {"BlockSize": _WORKERS},

@@ -17,7 +17,8 @@ from otak._types import Array
 from otak.benchmark.families import Family, sweeps, thresholds
 from otak.benchmark.runner import Options, print_header, print_line
 
-_TARGET, _POINTS = 1e-4, 10
+_TARGET = 1e-4  # this is the probability whose parameter is sought
+_POINTS = 10  # a whole curve is judged at so many values
 _BASELINE_RUNS = 10  # of the default method for each row, whose mean calls need no more
 _MOST_CALLS = 600
 

@@ -12,9 +12,12 @@ from otak.benchmark.held_out_designs import HELD_OUT
 from otak.benchmark.runner import Options, print_header, print_line
 from otak.benchmark.tall_tower import tall_tower
 
-_SEEDS, _MOST_CALLS, _SINGLE_RUNS = 10, 400, 2
+_SEEDS = 10  # a case has so many runs by default
+_MOST_CALLS = 400  # this is the budget of a run
+_SINGLE_RUNS = 2  # so many runs give the calls of one analysis, for comparison
 _LONG_SEEDS = 2  # for the tall tower, a run of which takes minutes
-_COST, _PROBABILITY = 0.005, 1.1  # a design is right within these: a share, and times its targets
+_COST = 0.005  # a design is right if its cost is within this share of the least
+_PROBABILITY = 1.1  # its probabilities must also be under so many times their targets
 _COLUMNS = "problem, variables, inputs, converged, right, worst cost, worst probability"
 _MORE = "covered, median calls, one run, seconds a call"
 

@@ -9,7 +9,8 @@ from otak.benchmark.runner import Options, Row, configured, table
 from otak.usecases import UseCase
 
 _CALLS = 2000
-_SUBSET_RUNS, _CHAIN = 100, 10
+_SUBSET_RUNS = 100  # subset sampling is run so many times, for comparison
+_CHAIN = 10  # it is given as many blocks as a chain is long
 
 
 def _subset_error(case: UseCase) -> str:

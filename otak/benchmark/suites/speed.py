@@ -15,7 +15,8 @@ from otak.surrogates.gp.kernels import RadialKernel
 from otak.surrogates.gp.process import GaussianProcess
 from otak.surrogates.svr.regression import SVR, ProductKernel
 
-_POPULATION, _DESIGN = 100_000, 12
+_POPULATION = 100_000  # both versions of AK-MCS get a population of this size
+_DESIGN = 12  # they start from the same design, of so many points
 _SPREAD = 2.0  # of the first points: from the inputs' own law, OpenTURNS stops on no failure at all
 
 

@@ -11,8 +11,8 @@ from jinja2.visitor import NodeTransformer
 _ARITHMETIC = nodes.Add, nodes.Sub, nodes.Mul, nodes.Div, nodes.FloorDiv, nodes.Mod, nodes.Pow
 # In `a - b | abs`, Jinja takes that of b, and Python's precedence that of the difference.
 _NUMERIC_FILTERS = {"abs", "round", "int"}
-# Names that no template uses.
-_MAKER, _CARRIED = "_otak_namespace", "_otak_carried_"
+_MAKER = "_otak_namespace"  # no template uses this name
+_CARRIED = "_otak_carried_"  # no name in a template starts so
 
 
 class PythonParser(Parser):

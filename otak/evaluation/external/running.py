@@ -15,13 +15,16 @@ from otak._callbacks import uninterrupted
 from otak.evaluation.external import killing
 from otak.evaluation.external.text import decoded
 
-STDOUT, STDERR = "otak-stdout.log", "otak-stderr.log"
+STDOUT = "otak-stdout.log"
+STDERR = "otak-stderr.log"
 _SHELL = "/bin/sh"
 # It waits for the end of its input, which only comes if this process dies.
 _GUARD = 'read line; "$0" "$1" "$2" || kill -9 "-$2"'
 # A script that was just written is busy while another thread's new process still holds it open.
-_TRIES, _PAUSE = 50, 0.02
-_TAIL_LINES, _TAIL_BYTES = 8, 500  # of each log: both must fit in a failed call's message
+_TRIES = 50
+_PAUSE = 0.02  # so many seconds pass between two tries
+_TAIL_LINES = 8  # a failed call's message shows so many lines of each log
+_TAIL_BYTES = 500  # they are cut to this size, since both logs must fit in it
 
 
 @contextlib.contextmanager

@@ -23,8 +23,8 @@ _HELPERS |= {
     helper.__name__: helper for helper in (abs, min, max, pow, sum, len, int, float, round)
 }
 _HELPERS |= {"range": lambda *ends: range(*map(_count, ends)), "namespace": jinja2.utils.Namespace}
-# No decoded text holds these lone surrogates.
-_HIDDEN_RETURN, _NO_COMMENT = "\ud800", "\ud801"
+_HIDDEN_RETURN = "\ud800"  # no decoded text holds a lone surrogate
+_NO_COMMENT = "\ud801"  # this is another one
 _STATEMENT_LINE = re.compile(
     r"^[ \t]*(\{%-?[ \t]*(?:(?:end)?(?:for|if|set|macro)|elif|else)\b(?:(?!%\}).)*?)(-?%\})"
     r"[ \t]*(\r?\n)",

@@ -10,7 +10,8 @@ from otak.surrogates.compiled import _compile
 
 _SLACK = 3e-4  # of a point's deviation: a bound is that soft, which keeps its site finite
 _IDLE = 4.0  # a bound this many deviations away does not bind
-_SWEEPS, _LEAST_CHANGE = 4, 1e-3  # the sites have mostly settled by then
+_SWEEPS = 4  # the sites have mostly settled by then
+_LEAST_CHANGE = 1e-3  # a site that changes the process by less is taken to change nothing
 _BULK = 0.2  # of the margin at the origin: the largest deviation left at a call
 _FAR_TAIL = -20.0  # deviations: beyond, the exact formula loses its digits
 

@@ -28,18 +28,24 @@ SPARE_CALLS = 4
 MANY_CALLS = 400
 """With more, a search for a form or for pieces would take minutes, so it is made on some."""
 
-_SOME_CALLS, _SOME_PER_INPUT = 200, 1.5  # those calls: a search on them takes seconds
+_SOME_CALLS = 200  # of more calls, the search only reads so many: it then takes seconds
+_SOME_PER_INPUT = 1.5  # it reads so many more for each input
 _OFFSET_COST = np.log(10.0)  # of its constant, which is free over ten times that size
 _MOST_RIDGES = 3  # learnt directions: each costs a parameter for each input
 _FEW_INPUTS = 8  # with no more, the calls can fit a scale for each input from the start
 _MANY_INPUTS = 12  # beyond, the search starts from one scale for all
 _FIRST_CALLS = 8  # over the dimension
-_TRIAL_STEPS, _STEPS, _RIDGE_STEPS = 12, 15, 40  # of the optimiser
-_FIRST_GAP, _FIRST_NOISE = -0.5, -9.0  # logarithms, as starts
-_KNOWN_NOISE, _NOISY_TREND = 0.0, (5.0, 0.0, 0.0)  # the same for a noisy model: a bent plane
+_TRIAL_STEPS = 12  # the optimiser has so many steps to try a form
+_STEPS = 15  # it has so many to tune one that is kept
+_RIDGE_STEPS = 40  # a form with directions has more parameters, and needs more
+_FIRST_GAP = -0.5  # the logarithm of a new warp's knee starts from here
+_FIRST_NOISE = -9.0  # the logarithm of a new noise starts from here
+_KNOWN_NOISE = 0.0  # for a model that is known to be noisy, it starts from here
+_NOISY_TREND = (5.0, 0.0, 0.0)  # the trend of such a model starts as a bent plane
 _RIDGE_STRETCH = (0.7, 1.5)  # a new ridge takes over from the axes, whose scales grow
-# The slopes at so many calls propose directions; two with this cosine are only tried once.
-_SLOPE_POINTS, _SLOPE_STEP, _SAME_DIRECTION = 60, 0.05, 0.95
+_SLOPE_POINTS = 60  # the slopes at so many calls propose directions
+_SLOPE_STEP = 0.05  # they are finite differences with this step
+_SAME_DIRECTION = 0.95  # two directions with this cosine are only tried once
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ A member is ``warp(g) = constant + linear + squares + radial process (+ noise)``
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Final
 
 import numpy as np
 
@@ -31,21 +32,35 @@ _GAP_PRIOR = (0.0, 2.5, -9.0, 5.0)  # of a warp's knee, around a typical margin
 _NOISE_PRIOR = (-8.0, 6.0, -25.0, 3.0)  # most solvers only round their output
 _KNOWN_NOISE = (0.0, 3.0)  # a model that is known to be noisy is seldom rough as well
 _REMOTE_PRIOR = (-2.0, 6.0, -25.0, 15.0)  # the noise of far calls, which the evidence decides
-# Length scales lie within a few times each other, and their mean within a few times the typical
-# one.
-_SCALE_SPREAD, _MEAN_SCALE_SPREAD, _SCALE_BOUNDS = 1.5, 1.2, (np.log(0.02), np.log(2000.0))
+_SCALE_SPREAD = 1.5  # length scales lie within a few times each other
+_MEAN_SCALE_SPREAD = 1.2  # their mean lies within a few times the typical one
+_SCALE_BOUNDS = (np.log(0.02), np.log(2000.0))  # the logarithm of each stays between these
 _NOISY_SPREAD = 0.5  # of those: short scales would follow the largest values of a noise
 _TYPICAL_SCALE = 2.5  # over the root of the dimension
-# An input with no slope may still bend, so weights are evened out; the first is of a typical slope.
-_LEAST_SLOPE, _WEIGHT_POWER = 0.1, 0.7
+# An input with no slope may still bend, so each gets this share of a typical slope.
+_LEAST_SLOPE = 0.1
+_WEIGHT_POWER = 0.7  # this power evens the weights out further
 _TIED_GAP = -1.0  # tied values at the pole of a warp would make any likelihood infinite
 _TREND_JITTER = 0.01  # of the trend's variance, whose rounding errors the jitter must cover
-_RIDGE_BOUND, _RIDGE_STEP, _SHORTEST_RIDGE = 200.0, 0.15, 0.05  # a direction is sharply determined
-# Occam's factors: what fitted parameters gain by chance, in log likelihood.
-_SCALES_CHARGE, _SCALE_CHARGE, _FREE_SCALES = 0.3, 0.4, 10
-# The same for a direction, for each of its inputs, for a warp and for a noise.
-_RIDGE_CHARGE, _RIDGE_INPUT_CHARGE, _WARP_CHARGE, _NOISE_CHARGE = 2.0, 2.2, 2.0, 3.0
-_GAP, _NOISE, _TREND, _REMOTE, _SCALES = 0, 1, slice(2, 5), 5, 6  # places in a vector
+_RIDGE_BOUND = 200.0  # the coordinates of a direction stay under this
+# A direction is sharply determined, so its unit step is this share of its length.
+_RIDGE_STEP = 0.15
+_SHORTEST_RIDGE = 0.05  # a shorter direction takes the step of one this long
+# The charges are Occam's factors: what fitted parameters gain by chance, in log likelihood. This
+# one is for having a length scale for each input.
+_SCALES_CHARGE = 0.3
+_SCALE_CHARGE = 0.4  # each scale beyond the free ones is charged this
+_FREE_SCALES = 10  # so many scales are covered by the first charge
+_RIDGE_CHARGE = 2.0  # a direction is charged this
+_RIDGE_INPUT_CHARGE = 2.2  # each of its inputs adds this
+_WARP_CHARGE = 2.0  # a warp is charged this
+_NOISE_CHARGE = 3.0  # a noise is charged this, unless the model is known to have one
+# These are the places of the parameters in a vector.
+_GAP: Final = 0
+_NOISE: Final = 1
+_TREND: Final = slice(2, 5)
+_REMOTE: Final = 5
+_SCALES: Final = 6
 _CENTRES = np.array([_GAP_PRIOR[0], _NOISE_PRIOR[0], *_TREND_PRIOR[0], _REMOTE_PRIOR[0]])
 _SPREADS = np.array([_GAP_PRIOR[1], _NOISE_PRIOR[1], *[_TREND_PRIOR[1]] * 3, _REMOTE_PRIOR[1]])
 

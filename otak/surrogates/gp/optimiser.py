@@ -11,8 +11,10 @@ import numpy as np
 
 from otak._types import Array
 
-_FIRST_MOVE, _LONGEST_MOVE = 2.0, 3.0  # the parameters are logarithms
-_SUFFICIENT, _SHORTENING = 1e-4, (0.1, 0.5)  # of Armijo's rule
+_FIRST_MOVE = 2.0  # the parameters are logarithms, so the first move is no longer than this
+_LONGEST_MOVE = 3.0  # no later move changes one of them by more
+_SUFFICIENT = 1e-4  # Armijo's rule asks for this share of the fall that the slope promises
+_SHORTENING = (0.1, 0.5)  # a step that fails it is shortened by a factor between these
 _FLAT = 1e-10  # a curvature under which the step tells nothing of the Hessian
 
 

@@ -14,11 +14,14 @@ from otak.surrogates.posterior import Posterior
 from otak.surrogates.threads import for_blocks
 
 JITTER = 1e-12  # on the diagonal, so that close calls can still be factorised
-_BLOCK_ENTRIES, _BLOCK_ROWS = 500_000, (256, 8192)  # a block of correlations stays in the cache
+_BLOCK_ENTRIES = 500_000  # a block of so many correlations stays in the cache
+_BLOCK_ROWS = (256, 8192)  # the number of its rows stays between these
 _RESCUES = (0.0, *(10.0**power for power in range(-11, 1)))  # of the largest variance
 _CACHED_ENTRIES = 30_000  # those that stay in the nearest cache
-_PANEL, _MOST_PANELS = 48, 8  # rows; smaller ones cost more in calls than they save
-_SURE, _FADED = 3.0, 0.2  # standard deviations, and the share of one that is left beyond
+_PANEL = 48  # panels of fewer rows cost more in calls than they save
+_MOST_PANELS = 8  # so do more panels than this
+_SURE = 3.0  # the standard deviation fades as the mean nears so many times it
+_FADED = 0.2  # this share of it is left beyond
 Process = TypeVar("Process", bound="GaussianProcess")
 
 

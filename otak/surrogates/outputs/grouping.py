@@ -17,9 +17,12 @@ from otak.surrogates.posterior import Learner
 from otak.surrogates.schedule import is_due
 
 _MOST_GROUPS = 32  # each costs a kernel at every point
-_TUNED, _TRIED = 3, 2  # groups in a step, and new ones: a step must stay short
-_LEADERS, _LEADERS_AMONG = 6, 60  # outputs that a group is tuned on, out of those that matter most
-_CHARGE, _CHARGE_PER_INPUT = 2.0, 0.5  # what parameters tuned on one output gain by chance
+_TUNED = 3  # so many groups are tuned in a step, which must stay short
+_TRIED = 2  # so many new ones are tried in it
+_LEADERS = 6  # a group is tuned on so many of its outputs
+_LEADERS_AMONG = 60  # they are chosen out of so many, those that matter the most
+_CHARGE = 2.0  # parameters that are tuned on one output gain this by chance
+_CHARGE_PER_INPUT = 0.5  # they gain this much more for each input
 _WORTH_A_TRIAL = 0.01  # of the uncertain probability: an output with less is not fitted alone
 _LIKE = 0.98  # the correlation above which an output has been tried with its neighbour
 _FADING = 0.5  # of each output's share of the uncertain probability, at each step

@@ -13,13 +13,17 @@ from otak.problem.envelope import Envelope
 from otak.surrogates.outputs.group import RANK_TOLERANCE, TINY, Group
 from otak.surrogates.posterior import Finding, Posterior, equivalent_sd
 
-_BLOCK_NUMBERS, _BLOCK_ROWS = 400_000, (64, 4096)  # a block of margins stays in the cache
-# Of more than so many points, those far from the limit are given one high standard deviation: this
-# quantile of it over a few probes. Far is so many times that; the sign is sure even at half of it.
-_FEW_POINTS, _PROBES, _HIGH_QUANTILE, _FAR = 500, 64, 0.8, 10.0
+_BLOCK_NUMBERS = 400_000  # a block of so many margins stays in the cache
+_BLOCK_ROWS = (64, 4096)  # the number of its rows stays between these
+# Of more than so many points, those far from the limit are given one high standard deviation.
+_FEW_POINTS = 500
+_PROBES = 64  # that is found at so many of the points
+_HIGH_QUANTILE = 0.8  # it is this quantile of their standard deviations
+_FAR = 10.0  # far is so many times it; the sign is sure even at half of that
 _FORESEEN = 3.0  # standard deviations of a leave-one-out error
 _DONORS = 24  # uncertain points whose inputs a call may borrow
-_MATTERS, _DISTURBS = 0.15, 0.05  # of a limit state's slope: an input that it needs, or feels
+_MATTERS = 0.15  # a limit state needs an input that has this share of its slope
+_DISTURBS = 0.05  # it feels one that has this share
 _SLOPE_STEP = 0.5
 _FARTHEST = 0.8  # in remoteness: a solver must still run there, and the fit must trust the call
 

@@ -17,7 +17,8 @@ from otak.surrogates.pieces.piecewise import Region
 from otak.surrogates.posterior import Posterior
 
 _OFFSET = 16.0  # a variance, over that of the slope: a border lies about four deviations out
-_LENGTH, _NUGGET = 3.0, 1e-11  # of the Matern process; the first over the root of the dimension
+_LENGTH = 3.0  # this is the scale of the Matern process, over the root of the dimension
+_NUGGET = 1e-11  # this is its nugget, if the border's bend is 1
 # Its bend, from a plane to none at all; and the weight of the inputs beside the response's level.
 _SHAPES = ((0.03, 1.0), (1.0, 1.0), (30.0, 1.0), (1.0, 0.08))
 

@@ -22,15 +22,19 @@ from otak.surrogates.schedule import is_due
 SURPRISE = 3.0
 """Standard deviations: such a call brings a search forward."""
 
-_ROUNDING, _TAIL = 1e-9, 2.0  # of the values' spread; the power of Student's law with 3 degrees
+_ROUNDING = 1e-9  # no prediction is trusted to less than this share of the values' spread
+_TAIL = 2.0  # this is the power of Student's law with 3 degrees of freedom
 _SAME_PIECE = 0.5  # of a piece's calls: with so many in common, it starts from another's form
 _TURN_COST = 15.0  # the charge on a border with no jump, which values place faster than signs do
-_SLOPE_CALLS, _SLOPE_STEP = 5, 0.25  # a piece's slope is taken at its calls nearest the limit
+_SLOPE_CALLS = 5  # a piece's slope is taken at so many of its calls, the nearest to the limit
+_SLOPE_STEP = 0.25  # it is a finite difference with this step
 # Only the least of the pieces is observed, so a piece's variance never shrinks where another is
 # lower. Its standard deviation is capped at what moves its limit state by this, over the
 # reliability index: a factor of e^2 on its probability. The search for hidden modes has the rest.
 REACH = 2.0
-_RARE, _BULK = 2.0, 0.25  # from this index on, the cap is also this share of its margin at 0
+# From this reliability index on, a piece's cap also depends on its margin at the origin.
+_RARE = 2.0
+_BULK = 0.25  # the cap is then at most this share of that margin
 _MOST_MISSES = 8  # a new piece is capped too once so many calls, over the dimension, have missed it
 
 

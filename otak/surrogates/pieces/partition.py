@@ -12,9 +12,9 @@ from otak.surrogates.pieces.quick import OUTLIER, Design
 MOST_PIECES = 6  # each needs calls of its own; more modes are better given as a system
 
 _SWEEPS = 4  # over the calls, each of which may change its piece: few do after that
-# Of the search for planes, which only proposes a start: random starts, their steps, and a ridge for
-# a plane of too few calls.
-_PLANE_STARTS, _PLANE_STEPS, _PLANE_RIDGE = 6, 8, 1e-3
+_PLANE_STARTS = 6  # the search for planes only proposes a start, so a few random starts will do
+_PLANE_STEPS = 8  # each takes so many steps
+_PLANE_RIDGE = 1e-3  # this ridge lets a plane be fitted to too few calls
 _LEAP = 20.0  # times the usual margin: a call that may start another piece
 
 

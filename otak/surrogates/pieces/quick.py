@@ -33,12 +33,15 @@ _NOISY_SHAPES = tuple((bend, noise) for bend in (1e-2, 1.0) for noise in (2e-4, 
 """The same for a model that is known to be noisy, from 1.5 % of its slope to 30 %."""
 _NOISE_REACH = 6.0  # standard deviations: a smaller rise between two noisy calls is no jump
 _BEND_SPREAD = 5.0  # of the logarithm of the first, around that of a mildly bent plane
-_JUMP_COST, _LEAST_JUMP_CALLS = 3.0, 3  # most pieces have no jump, and fewer calls cannot show one
+_JUMP_COST = 3.0  # most pieces have no jump, so one is charged this
+_LEAST_JUMP_CALLS = 3  # fewer calls cannot show one
 _STEEPER = 2.0  # times a piece's slope: a poor fit alone must not be taken for a jump
 _NEAR_CALLS = 3  # near the likely inputs: fewer leave a piece's slope there to its far calls
 # Tried on a piece's variance. The largest lets an exact plane bend back above the other calls.
 _SIZE_FACTORS = 20.0 ** np.arange(5)
-_GAPS, _WARP_COST = (0.01, 0.04, 0.15, 0.4, 1.0, 3.0, 10.0), 3.0  # knees, in typical values
+# The knee of a warp is tried at these distances, in typical values.
+_GAPS = (0.01, 0.04, 0.15, 0.4, 1.0, 3.0, 10.0)
+_WARP_COST = 3.0  # a warp is charged this for what it gains by chance
 _LENGTH = 3.0  # of the Matern process, over the root of the dimension
 _KEPT_NUMBERS = 2_000_000  # in the matrices of the pieces that were used last
 OUTLIER = 2.0  # standard deviations under its piece: a call that may start another

@@ -4,8 +4,11 @@ import numpy as np
 
 from otak._types import Array
 
-_MOST_SHARED, _TURNS, _STEADY = 6, 6, 0.3  # see `own_bends`; the last is a ridge, in calls
-_EVENNESS, _LEAST_WEIGHT = 0.7, 1e-6  # an input whose slope barely varies may still interact
+_MOST_SHARED = 6  # inputs interact in so many directions at most
+_TURNS = 6  # the two parts of `own_bends` are fitted in turn so many times
+_STEADY = 0.3  # this ridge, in calls, steadies the fit
+_EVENNESS = 0.7  # an input whose slope barely varies may still interact, so weights take this power
+_LEAST_WEIGHT = 1e-6  # no input has less
 _RIDGES = (0.01, 0.05, 0.25, 1.0, 4.0, 1e6)  # from nearly an exact fit to no interaction at all
 _FOLDS = 4  # of the cross-validation that chooses among those
 

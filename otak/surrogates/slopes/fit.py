@@ -26,8 +26,9 @@ _STEP = 5e-3  # wider than the cells of the tables that features are read from
 _FLAT = 1e-4  # a feature that moves less than this with its input says nothing of the slope
 _MOST_MOVES = 8  # of one parameter in one search
 # Gradients are compared by their gap over the sum of their sizes. Pieces are tried where groups of
-# them lie the first figure apart, and the second times farther than any within a group.
-_APART, _CLEAR = 0.15, 1.3
+# them lie this far apart.
+_APART = 0.15
+_CLEAR = 1.3  # the groups must also lie so many times farther apart than any two within one
 _PIECE_COST = 3.0  # in `misfit`, which is a sum of logarithms of errors
 
 Form = tuple[int, str, float, bool]

@@ -26,14 +26,19 @@ from otak.surrogates.slopes.bends import cross_bends, own_bends, quadric
 
 _MOST_ROWS = 450  # of derivatives: a prediction's variance takes the square of this in products
 _VALUE = -1.0  # in place of an axis, for a row that is a value
-_JITTER, _IGNORED = 1e-11, 1e6  # variances over the prior one; the second is of a remote call
+_JITTER = 1e-11  # this is the variance of a call, over the prior one
+_IGNORED = 1e6  # that of a remote call is so large that the process ignores it
 _LEAST_SCATTER = 1e-9  # of the first axis's: a gradient that never varies along one still may
 _MEAN_ERROR = 0.05  # of an axis's scatter: the mean gradient is not quite that at the mean point
 _FOLDS = 4  # each fit then keeps three calls in four
-# Of a `Shape`. The rougher kernel needs longer scales to fit the same calls.
-_LENGTHS, _LENGTH_STEP, _ROUGH_STRETCH = (-1.0, 5.5), 0.4, 0.8
-_NOISES, _NOISE_STEP, _POWERS = (-24.0, -2.0), 3.0, (0.25, 0.5)
-_FEW_CALLS, _USUAL_BEND = 3, 0.05  # with fewer, the slope is taken to turn so much in a unit step
+_LENGTHS = (-1.0, 5.5)  # the `length` of a `Shape` stays between these
+_LENGTH_STEP = 0.4  # the search moves it by this
+_ROUGH_STRETCH = 0.8  # the rougher kernel needs longer scales to fit the same calls
+_NOISES = (-24.0, -2.0)  # the `noise` of a `Shape` stays between these
+_NOISE_STEP = 3.0  # the search moves it by this
+_POWERS = (0.25, 0.5)  # the `power` of a `Shape` is one of these
+_FEW_CALLS = 3  # with fewer calls, the bend is not fitted
+_USUAL_BEND = 0.05  # the slope is then taken to turn so much in a unit step
 
 
 @dataclass(frozen=True)

@@ -15,17 +15,24 @@ from otak.surrogates.threads import for_blocks
 KERNELS = ("matern", "gaussian", "isotropic gaussian")
 
 _FIRST_SEARCH = 5  # times the generations of a warm search
-_LOOSE, _TIGHT = 1e-4, 1e-8  # duality gaps: to rank candidates, and for the winner
+_LOOSE = 1e-4  # this duality gap is enough to rank candidates
+_TIGHT = 1e-8  # the winner is solved to this one
 _SMOOTHNESS = (1.5, 2.5, 3.5)
 _SCALE_SHIFTS = (0.4, 1.2)  # in ln gamma for each unit of smoothness: rougher needs longer
 _INPUTS_A_SEARCH = 3
 _ROUGHNESS_CHARGE = 1.5  # in calls: without it, roughness would be picked for fitting the noise
-# Lowest, first and highest logarithm, and the length of a unit step.
-_PENALTY, _TUBE = (*np.log([1.0, 1e7, 1e10]), 2.5), (*np.log([1e-6, 1e-3, 0.3]), 2.5)
-_GAMMA, _NU = (*np.log([1e-3, 0.3, 10.0]), 1.0), (1.0, 3.5, 4.0, 1.0)
-_FIRST_STEP, _STEPS, _STEP_FACTORS = 0.7, (0.15, 0.3), (0.8, 1.1)  # of CMA-ES: after a loss, a gain
-_GAIN, _OUTSIDE = 0.98, 0.01  # the fall in error that counts; the charge for leaving the bounds
-_LEAP_SPREAD, _VALLEY = 0.6, 5.0  # longer scales need a C larger by this power
+# Each parameter has its lowest, first and highest logarithm, and the length of a unit step.
+_PENALTY = (*np.log([1.0, 1e7, 1e10]), 2.5)
+_TUBE = (*np.log([1e-6, 1e-3, 0.3]), 2.5)
+_GAMMA = (*np.log([1e-3, 0.3, 10.0]), 1.0)
+_NU = (1.0, 3.5, 4.0, 1.0)
+_FIRST_STEP = 0.7  # CMA-ES starts with this step
+_STEPS = (0.15, 0.3)  # its later steps stay between these
+_STEP_FACTORS = (0.8, 1.1)  # they shrink after a loss, and grow after a gain
+_GAIN = 0.98  # the error must fall to this share to count as a gain
+_OUTSIDE = 0.01  # this is the charge for leaving the bounds
+_LEAP_SPREAD = 0.6  # a leap shifts the logarithms of the scales by about this
+_VALLEY = 5.0  # longer scales need a C larger by this power
 _THIN_TUBE = math.log(1e-4)
 _FRESH_GAMMAS = np.log([[0.03, 0.5], [0.004, 0.02]])  # a usual fit, and one close to a polynomial
 _FRESH_EVERY = 4  # searches: the last winner is fitted to these errors, so others need their own
