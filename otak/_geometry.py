@@ -36,6 +36,7 @@ def remoteness(u: Array, beta: float) -> Array:
 
 def slopes(function: Callable[[Array], Array], u: Array, step: float) -> Array:
     """The gradient at each row of `u`, by central differences."""
-    steps = step * np.eye(dimension := u.shape[1])
+    dimension = u.shape[1]
+    steps = step * np.eye(dimension)
     ahead, behind = (function((u[:, None] + s).reshape(-1, dimension)) for s in (steps, -steps))
     return (ahead - behind).reshape(u.shape) / (2 * step)

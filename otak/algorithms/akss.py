@@ -61,7 +61,8 @@ class _Classification:
         worst = np.flatnonzero(self._runs.levels == np.argmax(self._wrong))
         for rows in (slice(None),) if study.settings.as_published else (worst, slice(None)):
             score = learning_rule(study, self._process).on(self._mean[rows])
-            if len(points := best_points(study, self._process, u[rows], self._sd[rows], score)):
+            points = best_points(study, self._process, u[rows], self._sd[rows], score)
+            if len(points):
                 break
         return points
 
@@ -133,7 +134,8 @@ class AKSS(KrigingOptions, LearningOption, Algorithm):
             enough = _GROWTH_A_RUN * calls + _LEAST_CALLS_A_RUN
             while not state.is_learnt and len(study.ledger.calls) < enough:
                 study.report(safeguards.provisional(state.estimate), **state.columns)
-                if not len(points := state.next_points()):
+                points = state.next_points()
+                if not len(points):
                     return NOTHING_TO_LEARN
                 yield Request(points)
                 state = _Classification(study, fit(), runs)

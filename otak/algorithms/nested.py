@@ -97,7 +97,8 @@ class NestedKriging(KrigingOptions, GrowthOption, SystemAlgorithm):
         if np.ndim(thresholds) == 0:
             thresholds = [thresholds] * len(self._problem.components)
         each = self._each_component("thresholds", thresholds)
-        if min(values := tuple(_checks.positive("thresholds", p, 1.0) for p in each)) <= 0.5:
+        values = tuple(_checks.positive("thresholds", p, 1.0) for p in each)
+        if min(values) <= 0.5:
             raise ValueError(f"thresholds must be between 0.5 and 1, got {values}.")
         self._set("ProbabilityThresholds", values)
 

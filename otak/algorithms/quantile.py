@@ -95,7 +95,8 @@ class AdaptiveQuantile(AdaptiveAlgorithm, EvidenceSettings):
     def _completed(self, record: Record) -> Record:
         """With the event at the quantile, and the name of an atom that has stopped the run."""
         estimate, stop = record.estimate, record.stop
-        if np.isnan(level := levels.quantile(estimate)):
+        level = levels.quantile(estimate)
+        if np.isnan(level):
             return record
         ties = int(np.sum(outputs(self._loop.study) == level))
         is_atom = ties >= LEAST_TIES or "atom" in estimate.details

@@ -161,7 +161,8 @@ class Balance:
         study, screen, rows = self._study, self._screen, self._screen.rows
         if self._safeguards.active:
             wrong = np.sqrt(misclassification(screen.mean[rows], screen.sd[rows]))
-            if (worth := wrong * self._weights[rows]).any():
+            worth = wrong * self._weights[rows]
+            if worth.any():
                 rows = rows[representatives(worth, _SHORTLIST * study.batch_size, study.rng)[0]]
         score = learning_rule(study, self._process).on(screen.mean[rows])
         return Request(best_points(study, self._process, screen.u[rows], screen.sd[rows], score))

@@ -124,9 +124,8 @@ def composed(seed: int, reference: float | None = None) -> UseCase:
         margin = composer.draw(int(rng.integers(*_OPERATIONS, endpoint=True)))
         laws: list[ot.Distribution] = [ot.Normal()] * size
         if rng.random() < _WITH_STATE:
-            weights = rng.dirichlet(
-                np.full(levels := int(rng.integers(*_LEVELS, endpoint=True)), 3.0)
-            )
+            levels = int(rng.integers(*_LEVELS, endpoint=True))
+            weights = rng.dirichlet(np.full(levels, 3.0))
             margin = composer.state(margin, levels)
             laws = [*laws, states(weights)]
         if _PROBABILITIES[0] < _share(margin, size, weights, rng) < _PROBABILITIES[1]:

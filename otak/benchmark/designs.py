@@ -17,7 +17,8 @@ def _mast(
     radius: Array, wall: Array, wind: Array, weight: Array, strength: Array, modulus: Array
 ) -> list[Array]:
     area, inertia = 2 * np.pi * radius * wall, np.pi * radius**3 * wall
-    stress = weight / area + 6.0 * (push := wind * (0.5 + 4 * radius)) * radius / inertia
+    push = wind * (0.5 + 4 * radius)
+    stress = weight / area + 6.0 * push * radius / inertia
     return [
         strength - stress,
         0.09 - 72 * push / (modulus * inertia),

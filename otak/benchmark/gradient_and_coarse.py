@@ -84,7 +84,8 @@ def coarse(base: UseCase, seed: int) -> ot.Function:
 
     wanted = base.probability * np.exp(rng.choice([-1, 1]) * rng.uniform(*np.log(_BIAS)))
     sample = weighed(margin, size, rng)
-    order = np.argsort(values := rough(sample.u))
+    values = rough(sample.u)
+    order = np.argsort(values)
     shift = values[order[np.searchsorted(np.cumsum(sample.weights[order]), wanted)]]
     return _response(base, lambda u: rough(u) - shift)
 

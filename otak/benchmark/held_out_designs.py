@@ -19,7 +19,8 @@ def _shaft(d: Array, fillet: Array, moment: Array, torque: Array, limit: Array) 
 def _footing(
     width: Array, depth: Array, friction: Array, soil: Array, weight: Array, thrust: Array
 ) -> list[Array]:
-    slope, load = np.tan(angle := np.radians(friction)), weight + 24 * width**2 * depth
+    angle = np.radians(friction)
+    slope, load = np.tan(angle), weight + 24 * width**2 * depth
     passive = np.tan(np.pi / 4 + angle / 2) ** 2
     surcharge = passive * np.exp(np.pi * slope)
     bearing = soil * (depth * surcharge + 0.7 * width * (surcharge - 1) * slope)

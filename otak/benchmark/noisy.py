@@ -59,7 +59,8 @@ def noisy(seed: int, noise: Noise) -> UseCase:
     """The problem of this seed."""
     rng = np.random.default_rng([seed, 26, list(NOISES.values()).index(noise)])
     while True:
-        composer = Composer(rng, size := int(rng.integers(*_INPUTS, endpoint=True)))
+        size = int(rng.integers(*_INPUTS, endpoint=True))
+        composer = Composer(rng, size)
         modes = [composer.smooth() for _ in range(1 + (rng.random() < _TWO_MODES))]
         shift, typical, tilt = (
             rng.uniform(-0.8, 1.4),

@@ -94,12 +94,14 @@ def _run(job: Job, reference: float | None, target: float | None, block: int) ->
     with tempfile.TemporaryDirectory() as folder:
         if family == "again":
             first = otak.AdaptiveReliability(split(seed).case(1.0).event)
-            earlier = _calls_into(first, journal := Path(folder, "calls.jsonl"))
+            journal = Path(folder, "calls.jsonl")
+            earlier = _calls_into(first, journal)
             trial.algorithm.setJournal(journal)
             trial.algorithm.setMaximumCallsNumber(earlier + _MOST_CALLS)
             start = time.process_time()
         trial.algorithm.run()
-    ratio, covered = trial.judge(result := trial.algorithm.getResult())
+    result = trial.algorithm.getResult()
+    ratio, covered = trial.judge(result)
     return {
         "job": job,
         "name": case.name if case else row,

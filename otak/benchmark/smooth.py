@@ -74,7 +74,8 @@ def smooth(seed: int, inputs: tuple[int, int] = _INPUTS) -> UseCase:
     """The problem of this seed, with a number of `inputs` in that range."""
     rng = np.random.default_rng([seed, 27])
     size = int(np.exp(rng.uniform(np.log(inputs[0]), np.log(inputs[1] + 1))))
-    response = (kind := _KINDS[seed % len(_KINDS)])(size, rng)
+    kind = _KINDS[seed % len(_KINDS)]
+    response = kind(size, rng)
     u, rarest = rng.standard_normal((20_000, size)), 10 ** rng.uniform(*_DECADES)
     # The logarithm of these responses is about normal, which places the threshold well enough.
     logs = np.log(response(u))

@@ -165,7 +165,8 @@ def split(seed: int) -> Split:
     kinds = kinds if count <= _MOST_UNLIKE else [str(rng.choice(["sum", "frame"]))] * count
     has_before = bool(rng.random() < _WITH_BEFORE)
     strengths = int(rng.choice([1, count])) if rng.random() < _WITH_STRENGTHS else 0
-    law, physical, _ = _inputs(inputs := size + has_before + strengths, rng)
+    inputs = size + has_before + strengths
+    law, physical, _ = _inputs(inputs, rng)
     problem = Split(
         f"{seed}: {size} of {inputs} inputs, {count} x " + ", ".join(dict.fromkeys(kinds)),
         law,

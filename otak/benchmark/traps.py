@@ -97,7 +97,8 @@ def _stale_output() -> Trial:
 
 
 def _collapse(a: Array, k: Array) -> Array:
-    return np.where((g := 5 - a - k) <= 0, np.nan, g)
+    g = 5 - a - k
+    return np.where(g <= 0, np.nan, g)
 
 
 def _sweep(margin: Callable[..., Array], high: float, target: float | None) -> Any:
@@ -127,7 +128,8 @@ def _passing_mode() -> Trial:
 
     def judge(result: Any) -> tuple[float, bool]:
         probability, low, high = result.computeProbabilityAt(2.4)[0]
-        return probability / (truth := 1 - ndtr(3.96) * ndtr(2.015)), low <= truth <= high
+        truth = 1 - ndtr(3.96) * ndtr(2.015)
+        return probability / truth, low <= truth <= high
 
     return Trial(_sweep(margin, 10.0, None), judge)
 

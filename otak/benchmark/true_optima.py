@@ -40,7 +40,8 @@ def _levels(case: DesignCase, design: Array, size: int) -> Callable[[Array], Arr
     def levels(other: Array) -> Array:
         own, found = StandardSpace(case.inputs_at(other)), []
         for j, (sample, unit) in enumerate(samples):
-            order = np.argsort(values := margin(j, own, sample.u))
+            values = margin(j, own, sample.u)
+            order = np.argsort(values)
             ranks = np.log(np.cumsum(sample.weights[order]) / case.targets[j])
             found.append(np.interp(np.linspace(-0.1, 0.1, 41), ranks, values[order]).mean() / unit)
         return np.array(found)
@@ -55,7 +56,8 @@ def _solved(case: DesignCase, design: Array, sizes: tuple[int, ...]) -> tuple[fl
     cost, cheap = problem.getObjective(), case.cheap and problem.getInequalityConstraint()
 
     def whole(shares: Array) -> Array:
-        (found := design.copy())[free] = low[free] + (high - low)[free] * shares
+        found = design.copy()
+        found[free] = low[free] + (high - low)[free] * shares
         return found
 
     for size in sizes:

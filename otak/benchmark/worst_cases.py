@@ -87,7 +87,8 @@ def _shaken(name: str, hardening: float, limit: float, probability: float) -> Us
         for force in waves @ x[:, 2:].T:
             spring = frequency**2 * (position + hardening * position**3)
             speed = speed + step * (force - 2 * damping * frequency * speed - spring)
-            history.append(position := position + step * speed)
+            position = position + step * speed
+            history.append(position)
         return np.transpose(history[1::2])
 
     laws = [lognormal(6.3, 0.04), lognormal(0.08, 0.15)] + [ot.Normal()] * 12

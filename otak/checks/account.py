@@ -41,7 +41,8 @@ def accounted(claim: Claim, stop: Stop, ended: bool) -> tuple[Estimate, Stop]:
                 words += " Look at those outputs; otak.AdaptiveReliability follows the most shapes."
         left, sentence = levels_left(claim)
         estimate, words = estimate.widened(0.0, left, target)[0], words + sentence
-    if len(suspects := study.suspect_inputs()):
+    suspects = study.suspect_inputs()
+    if len(suspects):
         estimate = replace(estimate, details={**estimate.details, "suspects": list(suspects)})
     is_stale, sentence = repeats(study)
     if is_stale and not study.settings.as_published:

@@ -24,7 +24,8 @@ def contradicted(claim: Claim) -> tuple[int, float, float]:
     view, estimate, count, below, above = claim.view.without_reach(), claim.estimate, 0, 0.0, 0.0
     beta = reliability_index(estimate.probability)
     for component, surrogate in enumerate(estimate.surrogates):
-        if not len(data := view.data(component)):
+        data = view.data(component)
+        if not len(data):
             continue
         if excess := _excess_failures(surrogate, data):
             count += round(abs(excess[0] - excess[1]))

@@ -74,7 +74,8 @@ class _Forecasts(Check):
         """Those of the `points` that are the farthest from the calls on the limit state."""
         view, system = claim.view, claim.system
         wanted = self._components(claim, points)
-        if not (new := view.are_new(points, wanted)).any():
+        new = view.are_new(points, wanted)
+        if not new.any():
             return Request()
         points, wanted = points[new], wanted[new]
         called = np.vstack([view.data(c).u for c in np.unique(wanted)])

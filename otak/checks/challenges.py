@@ -83,7 +83,8 @@ class Challenges(Check):
         curved = any(surrogate.has_kinks for surrogate in claim.system.surrogates)
         modes = _hidden(claim, known, beta, curved) if curved else flat
         power = wanted + min(wanted, _WITH_KINKS) * curved
-        for c in (components := sorted(view.problem.one_component_per_model)):
+        components = sorted(view.problem.one_component_per_model)
+        for c in components:
             if len(components) > 1 and is_remote(view.data(c).g):
                 continue
             safe, found = np.vstack([safe_calls(claim, c), view.running(c)]), known[:0]

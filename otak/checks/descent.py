@@ -33,7 +33,8 @@ class Descent(Check):
         else:
             u = descend_particles(system.margin, view.dimension, view.rng)[0]
             point = view.problem.space.canonical(u[[np.argmin(system.margin(u))]])
-            called = view.data(component := int(system.deciding(point)[0])).u
+            component = int(system.deciding(point)[0])
+            called = view.data(component).u
             # A surrogate that the last call has just undercut may promise too little.
             has_fallen = bool(done) and last < _FALL * np.sort(view.data(done[-1][0]).g)[1]
             if not has_fallen and system.margin(point)[0] >= _FALL * system.margin(called).min():

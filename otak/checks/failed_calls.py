@@ -136,7 +136,8 @@ def _next_calls(claim: Claim) -> Request:
     for component, region in survey.crash_regions.items():
         # A small region must not pass for an accident if it counts as failure.
         u = view.near(region.probes(_PROBE_REACH[counted]))
-        if len(u := u[view.is_new(u, component, anywhere=True)][:count]):
+        u = u[view.is_new(u, component, anywhere=True)][:count]
+        if len(u):
             return Request(u, component)
     allowed = max((target * total) ** 2 - estimate.variance, (_LEAST_ERROR * target * total) ** 2)
     tested = _crashes(claim) > view.dimension + _SPARE_CRASHES

@@ -97,7 +97,8 @@ class HiddenModes:
 
     def unrefuted_mass(self, safe: Array, negligible: float) -> float:
         """The probability of the largest half-space left open, bar `negligible` odds."""
-        order = np.argsort(reach := np.max(self._depths(safe), axis=0, initial=0.0))
+        reach = np.max(self._depths(safe), axis=0, initial=0.0)
+        order = np.argsort(reach)
         rank = np.searchsorted(np.cumsum(self.odds[order]), negligible)
         return float(ndtr(-reach[order[rank]])) if rank < len(order) else 0.0
 
@@ -122,7 +123,8 @@ class HiddenModes:
         inside, odds = self._hold(candidates), self.odds
         chosen: list[int] = []
         while len(chosen) < count and excess > 0:
-            row = int(np.argmax(chances * (gains := inside @ odds)))
+            gains = inside @ odds
+            row = int(np.argmax(chances * gains))
             if not chances[row] or gains[row] < worth:
                 break
             chosen.append(row)

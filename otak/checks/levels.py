@@ -42,7 +42,8 @@ class _Level(NamedTuple):
 def _levels(claim: Claim) -> Iterator[_Level]:
     least = ndtr(-(claim.beta or OUTWARD_INDICES[1]))
     for own in discrete_inputs(claim.view.problem.space):
-        if len(rows := np.flatnonzero(own.weights > least)) <= MOST_LEVELS:
+        rows = np.flatnonzero(own.weights > least)
+        if len(rows) <= MOST_LEVELS:
             for row in rows[np.argsort(-own.weights[rows], kind="stable")].tolist():
                 yield _Level(own, row, float(-ndtri(least / own.weights[row])))
 
@@ -107,7 +108,8 @@ class Levels(Check):
         for level in (levels[i] for i in order):
             if len(request.u) >= count or self._made[component] >= _MOST_CALLS * wanted:
                 break
-            if not len((targets := _hidden(claim, level, free, safe, view.rng)).odds):
+            targets = _hidden(claim, level, free, safe, view.rng)
+            if not len(targets.odds):
                 continue
             own = safe[level.rows(safe)][:, free]
             aims = targets.candidates(claim.centres[:, free], own, level.beta + PUSH, view.rng)

@@ -44,7 +44,8 @@ class Loudness(Check):
         if not system.noise_laws or claim.beta is None:
             return Request()
         self._calls = len(view.study.ledger.calls)
-        hidden = _hidden(system, rng := np.random.default_rng([*view.study.seed, 6, self._calls]))
+        rng = np.random.default_rng([*view.study.seed, 6, self._calls])
+        hidden = _hidden(system, rng)
         self._room = float(hidden.weights.sum())
         if self._room <= (claim.bound or MODE_THAT_MATTERS * claim.estimate.probability):
             return Request()

@@ -51,7 +51,8 @@ def noise_note(claim: Claim) -> str:
         return words
     failing = failures.resample(_FAILURES, np.random.default_rng([*study.seed, 4]))
     for component, read in enumerate(problem.components):
-        u, g = (data := claim.view.data(component)).u, data.g
+        data = claim.view.data(component)
+        u, g = data.u, data.g
         rows = np.delete(np.arange(len(g)), slice(_FIRST, -_LAST))
         if len(rows) < max(_LEAST_CALLS, _CALLS_PER_INPUT * claim.view.dimension):
             continue

@@ -35,7 +35,8 @@ class Pockets(Check):
         if claim.estimate.probability <= 0.5 or not (failures := claim.estimate.failures):
             return Request()
         for forecast in self._forecasts:
-            self._made[c := forecast.component] += 1
+            c = forecast.component
+            self._made[c] += 1
             self._passed[c] = self._passed[c] + 1 if forecast.holds(claim.view) else 0
         needed = max(_CALLS // len(claim.view.problem.components), _LEAST_CALLS)
         self._forecasts, request = [], Request()

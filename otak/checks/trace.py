@@ -63,7 +63,8 @@ class Traces(Check):
         """A piece that has not failed yet may do so far sooner than its few calls suggest."""
         if not (piece or claim.view.study.uses_gradient):
             return Request()
-        if np.isnan(level := claim.view.margin_at(component, point)):
+        level = claim.view.margin_at(component, point)
+        if np.isnan(level):
             return Request()
         if piece is None:
             return self._along_tangent(claim, component, point, level)
@@ -121,7 +122,8 @@ class Traces(Check):
             step = _STEP if lattice_step(view.data(component).g) else _SHORT_STEP
             self._traced[key] = component, point, max(step, _over_noise(claim, component, point))
         around = point - self._traced[key][2] * np.diag(np.where(point > 0, 1.0, -1.0))
-        if (new := view.is_new(around, component)).any():
+        new = view.is_new(around, component)
+        if new.any():
             return Request(around[new], component, optional=True)
         if any(view.is_running(u, component) for u in around):
             return Request()
@@ -144,7 +146,8 @@ class Traces(Check):
         test = _along(view, point, far * normal)
         if failed is not None:
             # On the far side of a band the slope is reversed, and farther out may be safe again.
-            normal *= np.copysign(1, reach := normal @ point)
+            reach = normal @ point
+            normal *= np.copysign(1, reach)
             test = _along(view, point, min(far, abs(reach)) * normal)
             self._planes.append((normal, _IN_KNOWN_MODE * abs(reach)))
         elif np.linalg.norm(view.data(component).u - test, axis=1).min() < _TESTED:

@@ -31,7 +31,8 @@ class Visits(Check):
                 aim = deep * normal
             point = np.vstack([aim, u[np.argmin(np.linalg.norm(u - aim, axis=1))]])
             point = point[[int(system.margin(point)[0] > 0)]]
-            called = view.data(component := int(system.deciding(point)[0])).u
+            component = int(system.deciding(point)[0])
+            called = view.data(component).u
             margins, depth = system.margin(called), -system.margin(point)[0]
             slack = _NEARLY_FAILS * depth if np.any(margins <= 0) and not is_large else 0.0
             same = system.deciding_part(called) == system.deciding_part(point)

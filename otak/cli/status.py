@@ -75,8 +75,10 @@ class _Tally:
 
 def read(path: str) -> dict[str, Any]:
     """What ``otak status --json`` prints; `doc/costly-models.md` describes the keys."""
-    with open(path := os.path.abspath(os.path.expanduser(path)), "rb") as file:
-        tally = _Tally(rows := Rows(file, path, BriefRow))
+    path = os.path.abspath(os.path.expanduser(path))
+    with open(path, "rb") as file:
+        rows = Rows(file, path, BriefRow)
+        tally = _Tally(rows)
     note, state, failed = tally.note, _state(tally), tally.failed()
     figures = dict(note.figures) if note and state != "unknown" else {}
     forecast = {n: figures.pop(n) for n in list(figures) if n.startswith(("calls", "seconds"))}

@@ -224,7 +224,8 @@ class Algorithm(CallSettings, GradientAndCoarseSettings, SimulationMethods):
         return record
 
     def _warn(self) -> None:
-        if not (stop := self._loop.answer()[1]).converged:
+        stop = self._loop.answer()[1]
+        if not stop.converged:
             ot.Log.Warn(f"otak: {self.getClassName()}: {stop.message}")
 
     def _take_calls(self, told: list[Call]) -> None:

@@ -112,7 +112,8 @@ class CallSettings(Configurable):
             raise TypeError(expected)
         if not all(map(math.isfinite, values)):
             raise ValueError(f"{expected} Leave out NaN and inf, which always fail a call.")
-        self._loop.evaluator.use_codes(codes := tuple(map(float, values)))
+        codes = tuple(map(float, values))
+        self._loop.evaluator.use_codes(codes)
         self._set("FailedCallValues", codes, restart=False)
 
     def getFailedCallValues(self) -> ot.Point:

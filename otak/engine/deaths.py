@@ -82,6 +82,7 @@ def _call_in_fork(model: ot.Function, x: Array) -> Outcome:
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     if not data:
         return Outcome(None, f"it crashed its process, with the exit status {status}", None)
-    if isinstance(outcome := pickle.loads(data), Exception):
+    outcome = pickle.loads(data)
+    if isinstance(outcome, Exception):
         raise outcome
     return outcome

@@ -44,7 +44,8 @@ def best_points(
             study.batch_size,
             study.running(),
         )
-        if (fresh := study.is_new(u[rows])).any() or not len(rows):
+        fresh = study.is_new(u[rows])
+        if fresh.any() or not len(rows):
             return u[rows[fresh]]
         barred[(canonical(u)[:, None] == canonical(u[rows])).all(axis=2).any(axis=1)] = -np.inf
     return u[:0]

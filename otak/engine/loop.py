@@ -200,7 +200,8 @@ class Loop:
                 return False
             deaths.try_suspect(self.evaluator, suspect, lambda s: self._note(s, [suspect]))
             return True
-        self._note("running", under_way := self._under_way(orders, block))
+        under_way = self._under_way(orders, block)
+        self._note("running", under_way)
         before = len(ledger.calls)
         dispatcher.start(orders, block)
         if (

@@ -77,7 +77,8 @@ def _distances(problem: Problem, calls: list[Call]) -> Array:
     if problem.wiring:  # a solver has no limit of its own: the last calls lie nearest to one
         return np.arange(len(calls))[::-1]
     for limit in problem.limits:
-        if (read := problem.components[limit.component]).model == calls[0].model:
+        read = problem.components[limit.component]
+        if read.model == calls[0].model:
             gaps = np.abs(read.margin_of(y) - limit.offset)
             rows.append(gaps / (gaps.mean() or 1.0))
     return np.min(rows, axis=0)

@@ -46,7 +46,8 @@ def missing(study: Study, plan: Plan) -> list[Order]:
 
 def conclude(study: Study, plan: Plan) -> tuple[Estimate, Stop]:
     """Points without a value widen the interval, unless failed calls count as failures."""
-    sample = Population(plan.u, plan.weights, size := len(plan.u))
+    size = len(plan.u)
+    sample = Population(plan.u, plan.weights, size)
     gaps = study.gaps(sample.u, study.planned(plan).replicates)
     unknown = np.isnan(gaps).any(axis=0)
     failed = study.problem.gate.margin(list(gaps)) <= 0

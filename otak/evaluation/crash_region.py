@@ -51,7 +51,8 @@ class CrashRegion:
         kept = np.argsort(whole.score(self.good))[: len(self.bad) + self.bad.shape[1] + 2]
         for _ in range(10):
             separator = between(self.good[kept]) or whole
-            if not len(wrong := np.flatnonzero(separator.score(self.good) <= 0)):
+            wrong = np.flatnonzero(separator.score(self.good) <= 0)
+            if not len(wrong):
                 return separator
             kept = np.union1d(kept, wrong[:: 1 + len(wrong) // 3])
         return whole

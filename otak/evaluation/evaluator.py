@@ -204,7 +204,8 @@ class Evaluator:
         return dict(zip(self.problem.solver_inputs, order.x.tolist(), strict=True))
 
     def _take_in(self, journal: Journal) -> None:
-        self.deaths.read(news := journal.news())
+        news = journal.news()
+        self.deaths.read(news)
         repeats = len(self.provenance.repeats)
         self.provenance.read(news)
         repeats = len(self.provenance.repeats) - repeats

@@ -191,7 +191,8 @@ class Dask(Workers):
                 return failure.args[0]
 
         self._tasks = {future: t for future, t in self._tasks.items() if not future.done()}
-        self._tasks[future := _in_thread(outcome)] = task
+        future = _in_thread(outcome)
+        self._tasks[future] = task
         return future
 
     def started(self, futures: Sequence[Promise]) -> dict[Promise, str]:

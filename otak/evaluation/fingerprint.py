@@ -202,7 +202,8 @@ def _is_file(value: Any) -> bool:
 
 def _content(path: str | PurePath) -> bytes | tuple[int, int] | None:
     try:
-        if (status := os.stat(path)).st_size > _LARGEST_FILE:
+        status = os.stat(path)
+        if status.st_size > _LARGEST_FILE:
             return status.st_size, status.st_mtime_ns
         with open(path, "rb") as file:
             return _digest(file.read())

@@ -54,7 +54,8 @@ def close_pairs(u: Array, slopes: Array) -> Array:
 def resized_pairs(u: Array, slopes: Array, held: Sequence[int]) -> Array:
     """Likewise, of calls that only differ by the fixed sizes of a design, on the axes `held`."""
     rows = np.flatnonzero(np.isfinite(slopes).all(axis=1) & bool(held))
-    (others := u[rows].copy())[:, list(held)] = 0.0
+    others = u[rows].copy()
+    others[:, list(held)] = 0.0
     return rows[KDTree(others).query_pairs(_SAME, output_type="ndarray")].reshape(-1, 2)
 
 

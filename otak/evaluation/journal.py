@@ -21,7 +21,8 @@ from otak.problem.problem import Problem
 
 
 def _read(file: io.BufferedReader, path: str) -> tuple[Rows[Row], list[Entry]]:
-    entries = decode(rows := Rows(file, path, Row))
+    rows = Rows(file, path, Row)
+    entries = decode(rows)
     if rows.torn:
         ot.Log.Warn(f"otak: the last line of {path}, {rows.torn}, is torn and was dropped.")
     return rows, entries
@@ -212,7 +213,8 @@ def readJournal(
     inputs, outputs : :class:`openturns.Sample`
         The physical points and the model's raw outputs, with their names.
     """
-    with open(path := _absolute(path), "rb") as file:
+    path = _absolute(path)
+    with open(path, "rb") as file:
         rows, entries = _read(file, path)
     header = rows.whole_header()
     models = header["models"]

@@ -96,7 +96,8 @@ def decode(rows: Rows[Row]) -> list[Entry]:
     values: dict[Key, Array] = {}
     for row in rows:
         try:
-            entries.append(entry := _entry(row, rows.whole_header()))
+            entry = _entry(row, rows.whole_header())
+            entries.append(entry)
             if isinstance(entry, Call) and entry.y is not None:
                 _refuse_other_outputs(values.setdefault(entry.key, entry.y), entry.y)
         except ValueError as error:

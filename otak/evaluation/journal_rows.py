@@ -198,7 +198,8 @@ class Rows(Generic[Kind]):
         if error.msg == "Extra data":
             return False
         try:
-            json.loads(text := line.rstrip("\0\r\n"))  # a power cut leaves zeros
+            text = line.rstrip("\0\r\n")
+            json.loads(text)  # a power cut leaves zeros
         except json.JSONDecodeError as cut:
             is_last_word = re.fullmatch(r"[-+.\w\\]*", text[cut.pos :])
             return cut.msg.startswith("Unterminated") or bool(is_last_word)

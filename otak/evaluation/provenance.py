@@ -37,7 +37,8 @@ class Provenance:
     def signed(self, before: dict[str, str], repeats: Sequence[Call] = ()) -> Fingerprint:
         """The fingerprint of models that had the traits `before` they made the `repeats`."""
         moved = dict.fromkeys(changed(before, self.traits())) if repeats else {}
-        self.read([fingerprint := Fingerprint(before | moved, time.time(), tuple(repeats))])
+        fingerprint = Fingerprint(before | moved, time.time(), tuple(repeats))
+        self.read([fingerprint])
         return fingerprint
 
     def without_state(self) -> list[Fingerprint]:

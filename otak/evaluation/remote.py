@@ -110,7 +110,8 @@ def call_apart(job: Job) -> Outcome:
         command = [sys.executable, "-c", _APART, str(path), *sys.path]
         status = subprocess.run(command, input=pickle.dumps(job), check=False).returncode
         if path.exists() and path.stat().st_size:
-            if isinstance(outcome := pickle.loads(path.read_bytes()), Exception):
+            outcome = pickle.loads(path.read_bytes())
+            if isinstance(outcome, Exception):
                 raise outcome
             return outcome
     return Outcome(None, f"it crashed its process, with the exit status {status}", None)

@@ -78,7 +78,8 @@ def _source(
     near = possible & np.all(gaps <= np.maximum(_COARSEST * spread, fine), axis=1)
     if (near & is_open).sum() == 1 and np.all(np.ptp(asked[near], axis=0) < _PAIRED * spread):
         return asked[near & is_open][0]
-    if (distances := (gaps / fine).max(axis=1)).min() <= 1:
+    distances = (gaps / fine).max(axis=1)
+    if distances.min() <= 1:
         return asked[np.argmin(distances)]
     if near.sum() == 1:
         return asked[near][0]

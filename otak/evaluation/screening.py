@@ -32,7 +32,8 @@ def has_passed_its_limit(problem: Problem, call: Call) -> bool:
         return False
     known = np.where(np.isfinite(call.partial), call.partial, np.nan)
     for limit in problem.limits:
-        if (read := problem.components[limit.component]).model != call.model:
+        read = problem.components[limit.component]
+        if read.model != call.model:
             continue
         if read.envelope is None:
             return False

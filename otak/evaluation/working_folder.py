@@ -77,7 +77,8 @@ def folder_watched(has_neighbours: bool) -> Iterator[None]:
     """Around a call; it `has_neighbours` if other calls may run in this process meanwhile."""
     _listen()
     before = _folder()
-    _watches.add(watch := _Watch(has_neighbours))
+    watch = _Watch(has_neighbours)
+    _watches.add(watch)
     try:
         yield
     finally:

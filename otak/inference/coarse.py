@@ -144,7 +144,8 @@ class Coarse:
         least = _gains(link, weights).max(initial=0.0) * self.cost
         total, rows = weights @ (coarse + link) @ weights, list[int]()
         for _ in range(max(_BLOCK, int(_GROWTH * len(self.study.ledger.calls)))):
-            row = int(np.argmax(gains := _gains(coarse, weights)))
+            gains = _gains(coarse, weights)
+            row = int(np.argmax(gains))
             if gains[row] <= least or weights @ coarse @ weights < _NEGLIGIBLE * total:
                 break
             coarse -= np.outer(coarse[row], coarse[row]) / coarse[row, row]

@@ -119,7 +119,8 @@ class Estimator:
         means, sds = system.predict_noise_free(population.u)
         values = system.noisy(population.u, means)
         uncertainty = Uncertainty(system, population, values, sds, rng)
-        probability = float(population.weights @ (failed := system.fails(values)))
+        failed = system.fails(values)
+        probability = float(population.weights @ failed)
         error, noise = uncertainty.variance(), None
         if system.noise_laws and probability:
             noise = NoiseEffect(system, population, means, sds)

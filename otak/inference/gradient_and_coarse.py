@@ -112,7 +112,8 @@ def gradient_tests(study: Study, rounds: int, beta: float = np.inf) -> Request:
 def _gradient_note(study: Study, component: int, posterior: Posterior) -> str:
     """Why the gradient of a component is not used."""
     name, seen = study.problem.components[component].name, study.observations(component)
-    if (data := study.data(component)).slopes is not None:
+    data = study.data(component)
+    if data.slopes is not None:
         return f"The values of {name} alone gave a better surrogate than its gradient did."
     if (given := seen.slopes(study.problem.components[component])) is None:
         return f"The gradient of {name} failed at most calls, so only its values are used."

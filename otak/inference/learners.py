@@ -38,7 +38,8 @@ def plain_learner(
 
 def kriging_learner(study: Study) -> KrigingLearner | FewCallsLearner:
     """`plain_learner`, in coordinates over which a smooth model is smooth whatever the law."""
-    if (space := study.problem.space).is_rough:
+    space = study.problem.space
+    if space.is_rough:
         return FewCallsLearner(plain_learner(study), space.unfolded, capped=False)
     return plain_learner(study, study.canonical)
 

@@ -102,7 +102,8 @@ class NoiseEffect:
 def noise_size(system: SystemPosterior, component: int, failures: Population | None) -> float:
     """The standard deviation of one component's noise among the `failures`, in its own units."""
     posterior = system.surrogates[component]
-    if not len(u := np.array(posterior.noise_centres())):
+    u = np.array(posterior.noise_centres())
+    if not len(u):
         return 0.0
     if failures:
         u = failures.resample(_SIZE_POINTS, np.random.default_rng(0))

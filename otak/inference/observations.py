@@ -142,8 +142,10 @@ class Observations:
     def _that_matter(self, u: Array, y: Array) -> Array:
         """A fifth spread over all the points; the rest spread along each side of each limit."""
         chosen, pools = farthest(u, u[:0], int(_SPREAD_SHARE * KEPT_OF_MANY)), []
-        for limit in (problem := self._focus(y)).limits:
-            if (read := problem.components[limit.component]).model == self._model:
+        problem = self._focus(y)
+        for limit in problem.limits:
+            read = problem.components[limit.component]
+            if read.model == self._model:
                 gap = read.margin_of(y) - limit.offset
                 for side in (np.flatnonzero(gap <= 0), np.flatnonzero(gap > 0)):
                     pools.append(side[np.argsort(np.abs(gap[side]))[:KEPT_OF_MANY]])

@@ -88,7 +88,8 @@ class Pairs:
         first, second = self.data.u[pair]
         place = second + _BEYOND * (second - first)
         gaps = np.linalg.norm(self.data.u - place, axis=1)
-        return place, None if (row := int(np.argmin(gaps))) in pair or gaps[row] > _CLOSE else row
+        row = int(np.argmin(gaps))
+        return place, None if row in pair or gaps[row] > _CLOSE else row
 
     def _is_rough(self, pair: Array) -> bool:
         """Whether its third call differs from both others, and lies off their line."""

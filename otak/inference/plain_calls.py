@@ -78,7 +78,8 @@ class PlainCalls:
             left, steps = gaps(u), _STEP * np.eye(space.dimension)
             slopes = np.stack([(gaps(u + step) - left) / _STEP for step in steps], axis=2)
             sizes = np.linalg.norm(slopes, axis=2) + _STEP * np.abs(sent[:, ~is_direct]) + 1e-300
-            if (is_found := np.all(np.abs(left) <= _MATCH * sizes, axis=1)).all():
+            is_found = np.all(np.abs(left) <= _MATCH * sizes, axis=1)
+            if is_found.all():
                 break
             moves = np.linalg.pinv(slopes / sizes[..., None]) @ (left / sizes)[..., None]
             u -= np.clip(moves[..., 0], -_LONGEST_MOVE, _LONGEST_MOVE) * ~is_found[:, None]
@@ -124,7 +125,8 @@ class PlainCalls:
         if call.gradient is None:
             return replace(plain, y=y)
         # The chain rule: the formulas are moved along the solver's tangent.
-        table = self._wiring.table(np.vstack([x, x + np.diag(steps := _STEP * self._spread)]))
+        steps = _STEP * self._spread
+        table = self._wiring.table(np.vstack([x, x + np.diag(steps)]))
         sent = self._wiring.sent(table)
         moved = self._wiring.answered(table, call.y + (sent - sent[0]) @ call.gradient)
         return replace(plain, y=y, gradient=(moved[1:] - moved[0]) / steps[:, None])

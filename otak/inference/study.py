@@ -168,7 +168,8 @@ class Study:
         space, components = self.problem.space, self.problem.components
         x = request.u
         if not request.is_sent:
-            x = self._to_physical(points := self._confined(request.u))
+            points = self._confined(request.u)
+            x = self._to_physical(points)
             for point, u in zip(x, space.canonical(points), strict=True):
                 self._standard.setdefault(point.tobytes(), u)
         models: list[Sequence[int]] = [range(len(self.problem.models))] * len(x)
@@ -204,9 +205,11 @@ class Study:
 
     def given_design(self) -> Array:
         """The standard points of the user's own, which requests turn back into the very same."""
-        u = self.problem.space.to_standard(x := self.placed(self.settings["InitialDesign"]))
+        x = self.placed(self.settings["InitialDesign"])
+        u = self.problem.space.to_standard(x)
         if self._plain and len(u):  # its calls need not lie where the inputs can be
-            u, x = u[inside := np.isfinite(u).all(axis=1)], x[inside]
+            inside = np.isfinite(u).all(axis=1)
+            u, x = u[inside], x[inside]
         self._physical.update({row.tobytes(): point for row, point in zip(u, x, strict=True)})
         return u
 
@@ -236,7 +239,8 @@ class Study:
     def _to_physical(self, u: Array) -> Array:
         x = self.problem.space.to_physical(u)
         if sweep := self.problem.sweep:  # rounding must not take a call out of the interval
-            ends = np.abs(places := u[:, sweep.axis(self.problem.space)]) == END
+            places = u[:, sweep.axis(self.problem.space)]
+            ends = np.abs(places) == END
             x[ends, sweep.column] = sweep.values(places[ends])
         for axis in self.problem.held or ():
             column = self.problem.space.random[axis]

@@ -55,7 +55,8 @@ class SystemPosterior:
             members = (expanded(m) if isinstance(m, Gate) else gates[m] for m in gate.members)
             return joined(gate.union, members)
 
-        gate = root if isinstance(root := expanded(event.gate), Gate) else Gate(True, (root,))
+        root = expanded(event.gate)
+        gate = root if isinstance(root, Gate) else Gate(True, (root,))
         components = tuple(event.components[c] for c in self.components)
         self.problem = replace(event, components=components, limits=tuple(limits), gate=gate)
         self._owners = np.array([limit.component for limit in limits])

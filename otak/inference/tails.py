@@ -95,7 +95,8 @@ class Tail:
 
     def slack(self, margins: Array) -> Array:
         """About the logarithm of the target over the probability, from rows of `margins` at `z`."""
-        least = (gaps := (margins - self.offsets) / self.scale).min(axis=-1)
+        gaps = (margins - self.offsets) / self.scale
+        least = gaps.min(axis=-1)
         return least - np.log(np.exp(least[..., None] - gaps).mean(axis=-1))
 
     def weights(self, margins: Array) -> Array:
@@ -138,7 +139,8 @@ class TailSampler:
                 settings = _PARTICLES, _MOVES, -np.inf, 2 * self.target
                 particles = descend_particles(at, len(axes), rng, *settings)[0]
             sample = self._density(particles, len(axes)).draw(size * _SAMPLE, rng)
-            order = np.argsort(values := at(sample.u), kind="stable")
+            values = at(sample.u)
+            order = np.argsort(values, kind="stable")
             count = int(np.searchsorted(np.cumsum(sample.weights[order]), self.target))
             under = sample[order[: count + 1]]
             if under.weights.sum() ** 2 >= _LEAST_SEEN * under.weights @ under.weights:
@@ -149,7 +151,8 @@ class TailSampler:
         self._last = under.resample(_PARTICLES, rng)
         band = sample.weights * np.exp(-(((values - level) / (_BAND * scale)) ** 2) / 2)
         rows = Population(np.arange(len(band)), band, len(band)).resample(_POINTS, rng)
-        (z := rng.standard_normal((_POINTS, width)))[:, axes] = sample.u[rows]
+        z = rng.standard_normal((_POINTS, width))
+        z[:, axes] = sample.u[rows]
         return Tail(z, values[rows] - level + clearance, scale, clearance / scale)
 
     def _density(self, particles: Array | None, dimension: int) -> ClusterMixture:

@@ -107,7 +107,8 @@ class Wired(Shared):
     @staticmethod
     def behind(function: ot.Function) -> "Wired | None":
         """Of a composed model or one of its marginals; an event keeps no Python class."""
-        if not _WIRED.match(text := repr(function.getEvaluation())):
+        text = repr(function.getEvaluation())
+        if not _WIRED.match(text):
             return None
         own = next(found for found in python_objects(function) if isinstance(found, Wired))
         wiring = own.wiring

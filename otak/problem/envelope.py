@@ -32,7 +32,8 @@ class Envelope:
                 f"The model has {len(self.lower)} outputs, and otak takes {MOST_OUTPUTS} at most. "
                 "Return only those that can fail, or the largest of each small patch."
             )
-        if len(empty := np.flatnonzero(~(self.lower < self.upper))):
+        empty = np.flatnonzero(~(self.lower < self.upper))
+        if len(empty):
             raise ValueError(
                 f"lower must be below upper, got {self.lower[empty[0]]:g} and "
                 f"{self.upper[empty[0]]:g} for output {empty[0]}."
@@ -61,7 +62,8 @@ class Envelope:
     def _units(self) -> tuple[Array, Array]:
         """The first limit of each output, and the signed change of output that is a margin of 1."""
         lower, upper = self.lower[self.limited], self.upper[self.limited]
-        limit = np.where(is_upper := np.isfinite(upper), upper, lower)
+        is_upper = np.isfinite(upper)
+        limit = np.where(is_upper, upper, lower)
         size = np.where(self.two_sided, (upper - lower) / WIDTH, np.abs(limit))
         return limit, np.where(is_upper, -1.0, 1.0) * np.where(size > 0, size, 1.0)
 

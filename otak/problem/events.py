@@ -92,7 +92,8 @@ def on_one_solver(problem: Problem) -> Problem:
     found = [Wired.behind(model) for model in problem.models]
     for own in filter(None, found):
         _check_order(problem.input_names, own.wiring.inputs)
-    if len(wired := list(filter(None, found))) < len(found):
+    wired = list(filter(None, found))
+    if len(wired) < len(found):
         return problem
     first = wired[0]
     if len({_solver_identity(own) for own in wired}) > 1:
@@ -144,7 +145,8 @@ def _identity(function: ot.Function) -> Any:
     """
     evaluation = function.getEvaluation()
     # The kind is read in the text: getImplementation() copies a Python model and never frees it.
-    if not (symbolic := _SYMBOLIC.match(text := repr(evaluation))):
+    text = repr(evaluation)
+    if not (symbolic := _SYMBOLIC.match(text)):
         return evaluation.getId()
     if symbolic[1]:
         return text
@@ -188,7 +190,8 @@ def _outside(complement: ot.DomainComplement) -> Envelope | None:
     digits = ot.PlatformInfo.GetNumericalPrecision()
     ot.PlatformInfo.SetNumericalPrecision(_ALL_DIGITS)
     try:
-        found = _COMPLEMENT.fullmatch(text := repr(complement))
+        text = repr(complement)
+        found = _COMPLEMENT.fullmatch(text)
     finally:
         ot.PlatformInfo.SetNumericalPrecision(digits)
     if not found or text.count("class=Interval") > 1 or text.count("class=Domain") > 1:
@@ -269,7 +272,8 @@ class _Reader:
         members, waiting = [], list(kind.getEventCollection())[::-1]
         while waiting:
             member = waiting.pop()
-            if isinstance(inner := member.getImplementation(), type(kind)):
+            inner = member.getImplementation()
+            if isinstance(inner, type(kind)):
                 waiting += list(inner.getEventCollection())[::-1]
             else:
                 members.append(self.read(member))

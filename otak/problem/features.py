@@ -90,7 +90,8 @@ def _scaled(x: Array) -> tuple[Array, Array]:
 
 def _logarithms(x: Array) -> Array:
     """Of the columns that keep clear of 0; where one comes near it, that goes on as a line."""
-    ratios = x / np.where((medians := x[len(x) // 2]) > 0, medians, np.inf)
+    medians = x[len(x) // 2]
+    ratios = x / np.where(medians > 0, medians, np.inf)
     kept = ratios[np.searchsorted(_COARSE, -_POSITIVE)] > _CLEAR
     floors = np.where(ratios[0] > 0, 0.0, _NEAR_ZERO)[kept]
     held, x = np.maximum(ratios[:, kept], floors), x.copy()

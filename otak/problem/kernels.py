@@ -33,7 +33,8 @@ class Kernels(Joint):
             size = int(_CELLS_PER_BANDWIDTH * (high - low) / sd.min())
             if size * len(mean) > _MOST_TABLE_ENTRIES:
                 raise ValueError("it has too many kernels")
-            self._grids.append(grid := np.linspace(low, high, size))
+            grid = np.linspace(low, high, size)
+            self._grids.append(grid)
             # The upper tails follow the lower ones, from the top down: both halves rise.
             t = (grid[:, None] - mean) / sd
             self._tails.append(ndtr(np.vstack([t, -t[::-1]])))

@@ -143,7 +143,8 @@ def _tabled(law: ot.Distribution, columns: Array) -> Iterator[tuple[Array, Piece
         sizes = (len(law.getMarginal(i).getSupport()) for i in range(len(columns)))
         if math.prod(sizes) > _MOST_ATOMS:
             raise ValueError("it has too many points to list")
-    rows = np.array(support := law.getSupport())
+    support = law.getSupport()
+    rows = np.array(support)
     weights = np.ravel(
         law.getProbabilities() if family(law) in _SAMPLES else law.computePDF(support)
     )
@@ -158,7 +159,8 @@ def _tabled(law: ot.Distribution, columns: Array) -> Iterator[tuple[Array, Piece
 
 def _whole(law: ot.Distribution, columns: Array) -> Iterator[tuple[Array, Piece]]:
     low, high = np.array(law.getRange().getLowerBound()), np.array(law.getRange().getUpperBound())
-    if (varies := low < high).all():
+    varies = low < high
+    if varies.all():
         yield columns, _conditioned(law, columns)
         return
     yield from ((columns[[i]], float(low[i])) for i in np.flatnonzero(~varies))
@@ -178,7 +180,8 @@ def _conditioned(law: ot.Distribution, columns: Array) -> Block:
     block = None
     for way in ways:
         try:
-            trial.hold(block := way(law), law)
+            block = way(law)
+            trial.hold(block, law)
             return block
         except (RuntimeError, TypeError, ValueError) as error:
             refusal = _refusal(law, columns, error, _REMEDY)

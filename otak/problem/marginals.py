@@ -42,7 +42,8 @@ def inverse(score: Callable[[Array], Array], z: Array, grid: Array) -> Array:
     """The least values whose `score` reaches `z`, by bisection along an uneven `grid`."""
     nodes, low, high = np.arange(len(grid)), np.zeros(len(z)), np.full(len(z), len(grid) - 1.0)
     for _ in range(_HALVINGS):
-        past = score(np.interp(middle := (low + high) / 2, nodes, grid)) >= z
+        middle = (low + high) / 2
+        past = score(np.interp(middle, nodes, grid)) >= z
         low, high = np.where(past, low, middle), np.where(past, middle, high)
     return np.interp(high, nodes, grid)
 
@@ -52,10 +53,12 @@ def knots(score: Callable[[Array], Array], x: Array, error: float) -> tuple[Arra
 
     It is the values that are halved, so no line crosses a gap of the law or skips a hump.
     """
-    z = score(x := np.unique(x))
+    x = np.unique(x)
+    z = score(x)
     cells = np.arange(len(x) - 1)
     while len(cells) and len(x) < _MOST_KNOTS:
-        found = score(middle := (x[cells] + x[cells + 1]) / 2)
+        middle = (x[cells] + x[cells + 1]) / 2
+        found = score(middle)
         low, high = z[cells], z[cells + 1]
         noise = 100 * EDGE / ndtr(-np.abs(found))
         coarse = (np.abs(found - (low + high) / 2) > error + noise) | (
@@ -115,7 +118,8 @@ class Continuous:
     def _quantiles(self, z: Array) -> Array:
         x, least = np.empty(len(z)), EDGE if self._is_python else TINY
         for upper in (False, True):
-            if (side := (z > 0) == upper).any():
+            side = (z > 0) == upper
+            if side.any():
                 tail = ot.Point(np.maximum(ndtr(-np.abs(z[side])), least))
                 x[side] = np.ravel(self.law.computeQuantile(tail, upper))
         return x
@@ -127,7 +131,8 @@ class Continuous:
     def _score(self, x: Array) -> Array:
         below = np.ravel(self.law.computeCDF(ot.Sample(x[:, None])))
         above = 1 - below
-        if (upper := below > 0.5).any():
+        upper = below > 0.5
+        if upper.any():
             above[upper] = np.ravel(self.law.computeComplementaryCDF(ot.Sample(x[upper, None])))
         return normal_score(*(np.where(tail <= 0, EDGE, tail) for tail in (below, above)))
 
@@ -150,7 +155,8 @@ class Continuous:
     @cached_property
     def is_rough(self) -> bool:
         """Whether a gap, a hump or an atom would make a smooth model rough in the score."""
-        steps = np.diff(x := self.to_physical(_SCAN[np.abs(_SCAN) <= self.reach]))
+        x = self.to_physical(_SCAN[np.abs(_SCAN) <= self.reach])
+        steps = np.diff(x)
         floor = 1e-6 * (np.ptp(np.quantile(x, [0.3, 0.7])) or np.ptp(x) or 1.0)
         return bool(np.any(np.diff(np.log(np.abs(steps) + floor), 2) > _KINK))
 

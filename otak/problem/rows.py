@@ -32,7 +32,8 @@ class Rows(Block):
         variances, axes = np.linalg.eigh(scaled.T * weights @ scaled)
         self._anchors = scaled @ (axes / np.sqrt(variances + _FLAT * variances[-1]) @ axes.T)
         self._hash = np.random.default_rng(0).uniform(1.0, 2.0, self.dimension)
-        self._by_key = np.argsort(keys := self._anchors @ self._hash)
+        keys = self._anchors @ self._hash
+        self._by_key = np.argsort(keys)
         self._borders = (keys[self._by_key[1:]] + keys[self._by_key[:-1]]) / 2
         self._grow(weights)
 

@@ -143,7 +143,8 @@ class LeastMargin(Shared):
             return None
         if list(function.getOutputDescription()) != [_NAME]:
             return None
-        token = _inquiry.set(found := list[LeastMargin]())
+        found = list[LeastMargin]()
+        token = _inquiry.set(found)
         try:
             function(ot.Point(function.getInputDimension()))
         finally:

@@ -46,4 +46,5 @@ class AdmissibleResult(SystemResult):
         return graph
 
     def _admissible(self, u: Array) -> Array:
-        return 1 - (system := self._domain.system).chance(*system.predict(u))
+        system = self._domain.system
+        return 1 - system.chance(*system.predict(u))

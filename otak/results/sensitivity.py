@@ -58,7 +58,8 @@ def _fitted_moves(space: StandardSpace, u: Array) -> tuple[Array, Callable[[int,
     scores = np.hstack([s.to_standard(x[:, [c]]) for s, c in zip(singles, columns, strict=True)])
     slopes = np.linalg.lstsq(u - u.mean(axis=0), scores, rcond=None)[0]
     slopes += 1e-6 * np.eye(space.dimension)  # a discrete input may not vary among the failures
-    if np.linalg.cond(slopes := slopes / np.linalg.norm(slopes, axis=0)) > _SINGULAR:
+    slopes = slopes / np.linalg.norm(slopes, axis=0)
+    if np.linalg.cond(slopes) > _SINGULAR:
         raise RuntimeError("Some inputs only move together, so none has a share of its own.")
     axes = np.linalg.inv(slopes)
 
@@ -80,7 +81,8 @@ def log_derivatives(domain: FailureDomain) -> list[Array]:
     """
     space = domain.problem.space
     points = domain.sample[: max(_EVALUATIONS // space.dimension, 5000)]
-    x = space.to_physical((sample := points.of_inputs(domain.inputs)).u)
+    sample = points.of_inputs(domain.inputs)
+    x = space.to_physical(sample.u)
     mass = sample.weights * (domain.margin(points.u) <= 0)
     rng = generator(domain.record, 5)
     # Likely points bound the step of a parameter that moves no failure, as another hump's does.
@@ -117,7 +119,8 @@ def copula_log_derivatives(domain: FailureDomain) -> tuple[list[str], Array]:
     for axes, block in domain.problem.space.blocks:
         if not isinstance(block, Coupled) or (copula := block.law) is None:
             continue
-        if not 0 < len(values := _parameters(copula)) <= _MOST_CORRELATIONS:
+        values = _parameters(copula)
+        if not 0 < len(values) <= _MOST_CORRELATIONS:
             continue
         names += list(copula.getParameterDescription())
         if not copula.isContinuous():

@@ -122,7 +122,8 @@ class SystemResult(ReliabilityResult):
 
     def _shares(self) -> Array:
         failures, problem = self._failing().failing_points, self._record.problem
-        scores = (system := self._domain.system).scores(*system.predict(failures.u))
+        system = self._domain.system
+        scores = system.scores(*system.predict(failures.u))
         return failure_shares(problem, scores, failures.weights)
 
     def _by_component(self, values: Any) -> ot.PointWithDescription:

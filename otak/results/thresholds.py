@@ -58,7 +58,8 @@ def _depth(domain: FailureDomain, component: int, share: float) -> float:
     """How far past the threshold this share of the failures reaches."""
     surrogate = domain.record.estimate.surrogates[component]
     u = domain.failures.resample(2000, generator(domain.record, 6))
-    depths = np.abs(g := surrogate.unwarp(surrogate.mean(u)))
+    g = surrogate.unwarp(surrogate.mean(u))
+    depths = np.abs(g)
     return float(np.quantile(depths[g <= 0] if (g <= 0).any() else depths, share))
 
 

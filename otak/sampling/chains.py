@@ -35,7 +35,8 @@ def subset_levels(
     counts that the levels depend on each other.
     """
     chains = max(int(calls / (_LENGTH + (_LENGTH - 1) * math.ceil(_levels(guess)))), _LEAST_CHAINS)
-    u = rng.standard_normal((size := chains * _LENGTH, dimension))
+    size = chains * _LENGTH
+    u = rng.standard_normal((size, dimension))
     margins, roots, mass, step = (yield u), np.arange(size), 1.0, _FIRST_STEP
     calls -= size
     while (level := np.sort(margins)[chains - 1]) > 0 and mass > SMALLEST_PROBABILITY:
@@ -48,7 +49,8 @@ def subset_levels(
         while len(states) < _LENGTH:
             u, margins = states[-1]
             moved = math.sqrt(1 - step**2) * u + step * rng.standard_normal(u.shape)
-            accepted = (found := (yield moved)) <= level
+            found = yield moved
+            accepted = found <= level
             states.append(
                 (np.where(accepted[:, None], moved, u), np.where(accepted, found, margins))
             )

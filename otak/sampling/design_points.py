@@ -30,7 +30,8 @@ def design_terms(sides: Sides, dimension: int) -> list[Term]:
     axes = np.eye(dimension)
     stencil = np.vstack([np.zeros(dimension), axes, -axes])
     starts = _projected(stencil[:1], sides(stencil), 1.0)[0]
-    points = starts[chosen := _distinct(starts)]
+    chosen = _distinct(starts)
+    points = starts[chosen]
     if not len(chosen):
         return []
     for _ in range(_STEPS):

@@ -18,7 +18,8 @@ def _errors(posterior: Posterior, data: Dataset, beta: float) -> Array:
     """At each call, from the others, over the range of the margins; NaN at a remote one."""
     near = remoteness(data.u, beta) <= 1
     errors = np.abs(posterior.unwarp(posterior.leave_one_out()[0][-len(data) :]) - data.g)
-    errors /= 1 + np.abs(data.g) / (_CLOSE * (spread := np.ptp(data.g[near | ~near.any()]) or 1.0))
+    spread = np.ptp(data.g[near | ~near.any()]) or 1.0
+    errors /= 1 + np.abs(data.g) / (_CLOSE * spread)
     return np.where(near, np.minimum(errors / spread, 1.0), np.nan)
 
 

@@ -134,7 +134,8 @@ class LinkLearner(Learner[Posterior]):
         link = links[int(np.argmin(costs))].rescaled(int(near.sum()))
         self.last = Linked(coarse, link, unit, (u, g))
         if (~near).any():
-            drops = (expected := self.last.mean(u[~near])) - data.g[~near]
+            expected = self.last.mean(u[~near])
+            drops = expected - data.g[~near]
             least = np.maximum(_STRAY * np.median(np.abs(drops)), _DROP * np.abs(expected))
             self.last.strays = u[~near][drops > np.maximum(least, _NOTICED * np.ptp(g))]
         return self.last

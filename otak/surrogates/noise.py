@@ -137,7 +137,8 @@ class NoiseLaw(Storable):
         offset = 0.0 if is_centred else float(np.average(values - mean, weights=shares / sd**2))
         errors, typical = (values - mean - offset) / sd, np.median(sd * np.sqrt(shares))
         centre, unit = u[np.argsort(np.abs(mean))[: len(u) // 2 + 1]].mean(axis=0), np.ptp(mean) / 2
-        terms = _terms(u, mean, centre, unit := float(unit) + typical)
+        unit = float(unit) + typical
+        terms = _terms(u, mean, centre, unit)
         coefficients, root, own = _size(terms, errors**2, 1 - shares, np.log(typical / sd))
         noises = np.exp(2 * (terms @ coefficients - own)) * (typical / sd) ** 2
         errors, shares = errors / np.sqrt(1 - shares + noises), noises / (1 - shares + noises)

@@ -147,7 +147,8 @@ class Posterior(Storable, ABC):
         """The standard deviation of the noise at the points `u`, in the margin's own units."""
         ends = []
         for part in self.parts:
-            size = part.noise_size(u, mean := part.mean(u))
+            mean = part.mean(u)
+            size = part.noise_size(u, mean)
             ends.append(np.append(mean - size, mean + size))
         return np.ptp(self.combine(ends).reshape(2, -1), axis=0) / 2
 

@@ -87,7 +87,8 @@ def search_design_point(study: Study) -> Generator[Request, None, Array | str]:
     def margin(u: Array) -> Array | None:
         seen = study.observations()
         gaps = cdist(u, seen.u)
-        if (unknown := gaps.min(axis=1, initial=np.inf) > _SAME_POINT).any():
+        unknown = gaps.min(axis=1, initial=np.inf) > _SAME_POINT
+        if unknown.any():
             missing.append(u[unknown])
             return None
         return component.margin_of(seen.y[gaps.argmin(axis=1)])

@@ -36,7 +36,8 @@ def learn_system(
     yield from start(design_from(study, pool, size, coordinates))
     while True:
         system.update()
-        if not len((choice := choose(system))[0]) and not system.is_full:
+        choice = choose(system)
+        if not len(choice[0]) and not system.is_full:
             system.update(full=True)
             choice = choose(system)
         estimate, size = system.estimate(), len(system.u)

@@ -74,7 +74,8 @@ def main(options: Options) -> None:
     for name, (count, build) in _ROWS.items():
         runs = []
         for seed in range(options.seeds or count) if options.wants(name) else ():
-            case, _ = setup = build(seed := seed + options.first_seed)
+            seed = seed + options.first_seed
+            case, _ = setup = build(seed)
             if (key := (case.name, case.probability, seed)) not in alone:
                 alone[key] = _run((case, {}), seed)[3]
             runs.append([*_run(setup, seed), alone[key]])

@@ -22,7 +22,8 @@ def main(options: Options) -> None:
     table([Row("structure", case, build) for case in cases], options)
     runs = []
     for seed in options.seed_range(200) if options.wants("generated") else ():
-        runs.append(run_once(row := Row("", generated(_UNTUNED + seed), build), seed))
+        row = Row("", generated(_UNTUNED + seed), build)
+        runs.append(run_once(row, seed))
         if options.verbose:
             print(row.case.name, runs[-1], flush=True)
     summarise(runs)

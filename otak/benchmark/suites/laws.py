@@ -60,12 +60,14 @@ def cases() -> Iterator[UseCase]:
     yield _case("rare hump", ot.JointDistribution([ot.Normal(6.5, 0.5), load]), "x2 - x1", 0, exact)
 
     data, smoothing = np.random.default_rng(0).gumbel(2, 0.5, (300, 1)), ot.KernelSmoothing()
-    law = ot.JointDistribution([ot.Normal(7.0, 0.7), load := smoothing.build(data)])
+    load = smoothing.build(data)
+    law = ot.JointDistribution([ot.Normal(7.0, 0.7), load])
     x = np.linspace(-1.0, 9.0, 20_001)
     exact = np.ravel(load.computePDF(x[:, None])) @ ndtr((x - 7) / 0.7) * (x[1] - x[0])
     yield _case("smoothed load", law, "x2 - x1", 0, exact)
 
-    law = smoothing.build(data := np.random.default_rng(0).gumbel(2, 0.5, (200, 2)))
+    data = np.random.default_rng(0).gumbel(2, 0.5, (200, 2))
+    law = smoothing.build(data)
     sums, sd = data.sum(axis=1), smoothing.getBandwidth().norm()
     limit = sums.max() + sd
     yield _case("smoothed pair", law, "x1 + x2", limit, ndtr((sums - limit) / sd).mean())
@@ -75,7 +77,8 @@ def _sweep(options: Options) -> None:
     verdicts: dict[str, str] = {}
     for name in catalogue.class_names():
         try:
-            otak.AdaptiveReliability((case := catalogue.tail_case(name))[0].event)
+            case = catalogue.tail_case(name)
+            otak.AdaptiveReliability(case[0].event)
         except ValueError:
             verdicts[name] = "refused"
             continue

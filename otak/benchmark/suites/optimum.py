@@ -50,7 +50,8 @@ def main(options: Options) -> None:
     print_header(f"{_COLUMNS}, {_MORE}".split(", "))
     largest = tall_tower()
     for name, case in (TUNING | HELD_OUT | {"tall tower": largest}).items():
-        if not options.wants(name := name + " (held out)" * (name in HELD_OUT)):
+        name = name + " (held out)" * (name in HELD_OUT)
+        if not options.wants(name):
             continue
         count = options.seeds or (_LONG_SEEDS if case is largest else _SEEDS)
         runs = np.array([_run(case, options.first_seed + seed) for seed in range(count)])

@@ -78,7 +78,8 @@ def _regression(rng: np.random.Generator) -> None:
 
 
 def main(options: Options) -> None:
-    _kriging(rng := np.random.default_rng(options.first_seed))
+    rng = np.random.default_rng(options.first_seed)
+    _kriging(rng)
     if hasattr(experimental, "ActiveLearningReliabilityAlgorithm"):
         _active_learning(rng)
     else:

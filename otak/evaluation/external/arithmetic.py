@@ -149,7 +149,8 @@ def carry_through_loops(tree: nodes.Template) -> dict[str, Any]:
     scopes: list[Any] = [tree, *tree.find_all(nodes.Macro)]
     for index, scope in reversed(list(enumerate(scopes))):
         if names := {name for loop in scope.find_all(nodes.For) for name in _set_in(loop)}:
-            carrier = _Carrier(holder := f"{_CARRIED}{index}", names)
+            holder = f"{_CARRIED}{index}"
+            carrier = _Carrier(holder, names)
             starts = [nodes.Keyword(name, nodes.Name(name, "load")) for name in sorted(names)]
             maker = nodes.Call(nodes.Name(_MAKER, "load"), [], starts, None, None)
             first = nodes.Assign(nodes.Name(holder, "store"), maker)

@@ -45,7 +45,8 @@ def hide_solver_braces(text: str, inputs: Collection[str]) -> str:
     text = re.sub(r"\{(?=\{[{%])", HIDDEN_BRACE, text)
     parts, done = [], 0
     while opening := _OPENING.search(text, done):
-        parts.append(text[done : (start := opening.start())])
+        start = opening.start()
+        parts.append(text[done:start])
         if tag := _RAW.match(text, start):
             parts.append(tag[0])
         elif tag := _STATEMENT.match(text, start) or _expression(text, start, known):

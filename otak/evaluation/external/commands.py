@@ -31,7 +31,8 @@ class Command:
         self.name = PurePath(program).name
         self.words = [self.name, *arguments]
         """What the journal knows: the program's folder differs between machines."""
-        self._own = own if (own := PurePath(program).as_posix()) in own_files else None
+        own = PurePath(program).as_posix()
+        self._own = own if own in own_files else None
         self._path = os.path.abspath(shutil.which(program) or program)
         self._is_on_path = not os.path.dirname(program)
         if self._own is None and shutil.which(program) is None:

@@ -69,7 +69,8 @@ class Deck:
         self.roots = _paths("files", files)
         for root in self.roots:
             for folder, _, names in os.walk(root, followlinks=True):
-                self._folders.append(inside := Path(folder).relative_to(root.parent).as_posix())
+                inside = Path(folder).relative_to(root.parent).as_posix()
+                self._folders.append(inside)
                 for name in names:
                     self._add(f"{inside}/{name}", Path(folder, name))
             if root.is_file():
@@ -79,7 +80,8 @@ class Deck:
         places = {path: name for name, path in self.sources.items()}
         for path in _paths("templates", templates):
             # A template inside a copied folder keeps its place there.
-            self._add(name := places.get(path, path.name), path)
+            name = places.get(path, path.name)
+            self._add(name, path)
             self.templates[name] = Template(f"The template {name}", path.read_bytes(), inputs)
         for name, path in self.sources.items():
             self._modes[name] = stat.S_IMODE(path.stat().st_mode) | stat.S_IWUSR
@@ -111,7 +113,8 @@ class Deck:
             (folder / name).mkdir(parents=True, exist_ok=True)
         for name, (stamp, digest) in self._copied.items():
             # A copy and not a link, as the solver may write to it.
-            shutil.copyfile(source := self.sources[name], folder / name)
+            source = self.sources[name]
+            shutil.copyfile(source, folder / name)
             if _stamp(source) != stamp and _digest(folder / name) != digest:
                 raise SolverSetupError(
                     f"{source} has changed since the model was built, so the calls would be of two "

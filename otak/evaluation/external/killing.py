@@ -32,7 +32,8 @@ def family_of(leader: int) -> set[psutil.Process]:
     family = set()
     for pid in roots:
         with contextlib.suppress(psutil.Error):
-            family |= {root := psutil.Process(pid), *root.children(recursive=True)}
+            root = psutil.Process(pid)
+            family |= {root, *root.children(recursive=True)}
     return family
 
 

@@ -121,7 +121,8 @@ class ExternalModel(ot.Function):
             solver = Solver(*settings)
         else:
             solver = AdjointSolver(gradient_readers(gradients, readers, names), *settings)
-        evaluation = (function := ot.Function(solver)).getEvaluation()
+        function = ot.Function(solver)
+        evaluation = function.getEvaluation()
         # This name shows through any composition, and that is where a journal finds the digest.
         evaluation.setName(SOLVER_PREFIX + solver.digest)
         derivatives = () if gradients is None else (function.getGradient(), function.getHessian())

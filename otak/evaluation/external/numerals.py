@@ -47,7 +47,8 @@ def number_at(line: str, start: int, end: int, is_column: bool, separator: str) 
     """
     taken = line[start:end].strip()
     start = line.index(taken, start)
-    end = start + len(taken := taken.rstrip(_PUNCTUATION))
+    taken = taken.rstrip(_PUNCTUATION)
+    end = start + len(taken)
     if "," not in separator and not is_column:
         for whole in _overlapping(_WITH_SEPARATORS, line, start, end):
             return _grouped(line, whole)
@@ -79,7 +80,8 @@ def number_at(line: str, start: int, end: int, is_column: bool, separator: str) 
     before = line[: number.start()]
     if mantissa.startswith("-") and before.endswith("-"):
         raise _ambiguous(f"-{number[0]}")
-    if not math.isfinite(value := float(f"{mantissa}e{power}")):
+    value = float(f"{mantissa}e{power}")
+    if not math.isfinite(value):
         raise SolverError(f"{number[0]!r} is not a finite number.")
     return -value if _DETACHED_MINUS.search(before) else value
 

@@ -93,7 +93,8 @@ def _any_numbers(pieces: list[Piece]) -> list[Piece]:
     """The line's other numbers may turn negative, overflow or be NaN along with the output."""
     found: list[Piece] = []
     for is_number, group in itertools.groupby(pieces, _is_of_a_number):
-        own = _text(run := list(group))
+        run = list(group)
+        own = _text(run)
         if not (is_number and re.search(r"(?:\\d|0-9).*[+*]", own)):
             found += run
             continue

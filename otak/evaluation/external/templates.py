@@ -43,7 +43,8 @@ class Rounding(enum.Enum):
 
 
 def _count(value: Any) -> Any:
-    if isinstance(value := formats.whole(value), float):
+    value = formats.whole(value)
+    if isinstance(value, float):
         raise ValueError(f"range is given {value}, which is not a whole number: round it first")
     return value
 
@@ -142,7 +143,8 @@ class Template:
     def __init__(self, label: str, data: bytes, inputs: Sequence[str], encoding: str = "") -> None:
         self._label, self.data, self._encoding = label, data, encoding or encoding_of(data)
         try:
-            tree = _parsed(text := self.text(), inputs, Rounding.ALL)[1]
+            text = self.text()
+            tree = _parsed(text, inputs, Rounding.ALL)[1]
             names = meta.find_undeclared_variables(tree)
             self.used = names & set(inputs)
             _compiled(text, frozenset(self.used), Rounding.ALL)

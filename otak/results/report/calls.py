@@ -116,7 +116,8 @@ def _csv(record: Record, statuses: Sequence[str], is_whole: bool) -> str:
         for model, own in enumerate(reads)
     ]
     header = [f"{n} (model {m})" if len(names) > 1 else n for m, ns in enumerate(names) for n in ns]
-    writer = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC)
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     last = ["status", "search", "seconds", "error"]
     writer.writerow(map(_inert, ["call", "model", *problem.solver_inputs, *header, *last]))
     for place, (call, status) in enumerate(zip(record.calls, statuses, strict=True)):

@@ -101,7 +101,8 @@ def checks(result: RunResult) -> Section:
     if "verified" in estimate.details:
         parts.append("This estimate comes from verify(), and holds even if the surrogate is wrong.")
     parts += context["notes"].values() if context else ["What the checks found is in the verdict."]
-    if len(suspects := np.array(result.getSuspectInputSample())):
+    suspects = np.array(result.getSuspectInputSample())
+    if len(suspects):
         parts += [
             "The outputs at these points were set aside as corrupt, and the surrogate has not "
             "learnt from them. Check that they are wrong: if not, the answer may be.",

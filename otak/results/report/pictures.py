@@ -79,11 +79,13 @@ def _svg(graph: ot.Graph) -> bytes:
     with matplotlib.style.context(["default", {"svg.fonttype": "none"}]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
         figure = Figure(figsize=_SIZE)
-        View(graph, figure=figure, axes=[axes := figure.add_subplot()])
+        axes = figure.add_subplot()
+        View(graph, figure=figure, axes=[axes])
         figure.subplots_adjust(*_FRAME)
         for axis in (axes.xaxis, axes.yaxis):
             if axis.get_scale() == "log":  # to typeset powers of ten takes longer than to draw
                 axis.set_major_formatter(LogFormatter())
                 axis.set_minor_formatter(LogFormatter())
-        figure.savefig(picture := io.BytesIO(), format="svg", metadata=_NO_METADATA)
+        picture = io.BytesIO()
+        figure.savefig(picture, format="svg", metadata=_NO_METADATA)
     return _NOT_XML.sub(b" ", picture.getvalue())

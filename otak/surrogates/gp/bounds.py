@@ -96,7 +96,8 @@ def bounded(process: Any, u: Array, limits: Array, signs: Array) -> tuple[Any, f
     """`process` given ``signs * (G(u) - limits) > 0``, and minus the log probability of that."""
     mean, sd = process.predict(u)
     gaps = signs * (mean - limits)
-    if not len(rows := binding(gaps, np.hypot(sd, process.noise))):
+    rows = binding(gaps, np.hypot(sd, process.noise))
+    if not len(rows):
         return process, 0.0
     u, limits, signs = u[rows], limits[rows], signs[rows]
     covariance = process.covariance(u) * np.outer(signs, signs) + process.noise**2 * np.eye(len(u))

@@ -105,7 +105,8 @@ class FormSelection:
         search = varies and is_due(size, self._searched_at, thorough)
         tune = search or (varies and is_due(size, self._tuned_at, is_urgent=True))
         if search and size > MANY_CALLS:
-            self._design = u[rows := some_of(u, g)], g[rows]
+            rows = some_of(u, g)
+            self._design = u[rows], g[rows]
             self._best = self._tune(self._best.form, self._best.parameters, _STEPS)
             self._search()
             self._design, self._searched_at, search = (u, g), size, False

@@ -113,7 +113,8 @@ def typical_scale(dimension: int) -> float:
 
 def quadratic_trend(u: Array) -> Array:
     """A constant, the inputs, their squares, and the sum of those."""
-    terms = np.empty((2 * (d := u.shape[1]) + 2, len(u)))
+    d = u.shape[1]
+    terms = np.empty((2 * d + 2, len(u)))
     terms[0], terms[1 : d + 1], squares = 1.0, u.T, terms[d + 1 : -1]
     np.square(terms[1 : d + 1], out=squares)
     squares -= 1

@@ -59,7 +59,8 @@ class RadialKernel(Storable):
         left = np.sum(scaled**2, axis=1)
 
         def correlations(u: Array) -> Array:
-            right = np.sum((columns := self.columns(u)) ** 2, axis=0)
+            columns = self.columns(u)
+            right = np.sum(columns**2, axis=0)
             return radial_from_products(scaled @ columns, left, right, self.smoothness)
 
         return correlations

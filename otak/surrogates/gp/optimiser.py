@@ -42,7 +42,8 @@ def descend(
         elif abs(rise) < least_gain:
             break
         else:
-            parabola = -rise / (2 * excess) if (excess := new - cost - rise) > 0 else 0.0
+            excess = new - cost - rise
+            parabola = -rise / (2 * excess) if excess > 0 else 0.0
             length *= min(max(parabola, _SHORTENING[0]), _SHORTENING[1])
     return cost, x
 

@@ -163,7 +163,8 @@ class GaussianProcess(Posterior):
         """The correlations with `points`, in parts that stay in the nearest cache."""
         width = max(_BLOCK_ROWS[0], _CACHED_ENTRIES // len(self.u))
         for start in range(0, len(points), width):
-            yield (rows := slice(start, start + width)), self._correlations(points[rows])
+            rows = slice(start, start + width)
+            yield rows, self._correlations(points[rows])
 
     def _block(self) -> int:
         return int(np.clip(_BLOCK_ENTRIES // len(self.u), *_BLOCK_ROWS))

@@ -23,7 +23,8 @@ class SteppedProcess(Wrapper):
 
     def predict(self, u: Array) -> tuple[Array, Array]:
         """Where the other side would change the sign, that sign is as uncertain as the side."""
-        mean, sd = self.inner.predict(points := self.coordinates(u))
+        points = self.coordinates(u)
+        mean, sd = self.inner.predict(points)
         points[:, -1] *= -1
         matters = (self.inner.mean(points) <= 0) != (mean <= 0)
         score = np.maximum(np.abs(self.separator.score(u)), 1e-3)

@@ -70,13 +70,16 @@ class Grouping(Learner[WorstCase]):
         u, envelope, margins = data.u, self._envelope, self._envelope.margins(data.y)
         least, groups = envelope.least(margins), []
         self._design, spreads = (u, margins, beta), margins.std(axis=0)
-        if len(live := np.flatnonzero(np.ptp(margins, axis=0) > 0)):
+        live = np.flatnonzero(np.ptp(margins, axis=0) > 0)
+        if len(live):
             nearness = -least[:, live].min(axis=0) / spreads[live]
             self._ranked = live[np.lexsort([-nearness, -self._shares[live]])]
             has_news = self._last is None or len(u) != len(self._last.values)
-            self._regroup(processes := self._tuned(has_news), has_news)
+            processes = self._tuned(has_news)
+            self._regroup(processes, has_news)
             for label, process in enumerate(processes):
-                if len(own := live[self._labels[live] == label]):
+                own = live[self._labels[live] == label]
+                if len(own):
                     group = Group.of(process, own, margins[:, own], envelope.two_sided[own])
                     groups.append(replace(group, is_noisy=self._is_noisy))
         self._last = WorstCase.of(groups, u, margins, least, envelope.limited)
@@ -124,7 +127,8 @@ class Grouping(Learner[WorstCase]):
             self._tried_at[live[likeness]] = len(u)
             selection = self._kernels[labels[place]].selection.forked(_WARPS)
             process = selection(u, margins[:, live[[place]]], False, beta)
-            if (own := process.costs(margins[:, live]))[place] + charge < costs[:, place].min():
+            own = process.costs(margins[:, live])
+            if own[place] + charge < costs[:, place].min():
                 self._kernels.append(_Kernel(selection, live[[place]], len(u)))
                 processes.append(process)
                 costs = np.vstack([costs, own])

@@ -139,7 +139,8 @@ class LeastGap(Posterior):
             matrix[own] = group.process.covariance(u[own], u) / np.outer(sd[own], sd)
         matrix = (matrix + matrix.T) / 2
         np.fill_diagonal(matrix, 1.0)
-        matrix *= np.outer(sd := equivalent_sd(least, score), sd)
+        sd = equivalent_sd(least, score)
+        matrix *= np.outer(sd, sd)
         return matrix if b is None else matrix[: len(a), len(a) :]
 
     def error_correlation(self, u: Array) -> Array:
@@ -262,7 +263,8 @@ class WorstCase(Posterior):
         taken, beta = slopes[0] > _DISTURBS, float(slopes[0] @ np.abs(point))
         for donor, slope in zip(u[1:], slopes[1:], strict=True):
             free = (slope > _MATTERS) & ~taken
-            if remoteness((trial := np.where(free, donor, point))[None], beta)[0] <= _FARTHEST:
+            trial = np.where(free, donor, point)
+            if remoteness(trial[None], beta)[0] <= _FARTHEST:
                 point, taken = trial, taken | free
         return point[None]
 

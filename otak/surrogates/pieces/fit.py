@@ -91,7 +91,8 @@ class PieceFit:
         foreseen = self._foreseen(u[new], g[new])
         labels = np.append(known, foreseen) if known.any() else 0 * new
         partition = Partition(design, labels)
-        if (strange := labels < 0).any():
+        strange = labels < 0
+        if strange.any():
             without = partition.labels[strange][0]
             partition = partition.settled(strange, without=without)
         is_time = is_due(len(g), self.searched_at, thorough)
@@ -115,7 +116,8 @@ class PieceFit:
             return whole
         claims = []
         for piece in found.pieces:
-            (own := np.zeros(len(old.g), dtype=bool))[rows[piece.rows]] = True
+            own = np.zeros(len(old.g), dtype=bool)
+            own[rows[piece.rows]] = True
             claims.append(old.piece(own).claims())
         return Partition(old, np.argmax(claims, axis=0))
 
@@ -159,7 +161,8 @@ class PieceFit:
             own = labels[:old], np.arange(old)
             yield Partition(design, np.append(costs.argmin(axis=0), labels[old:]))
             has_slope = np.array([fitted.piece.has_slope for fitted in self._fitted])[own[0]]
-            if errors[own][worst := np.argmax(errors[own] * has_slope)] > SURPRISE:
+            worst = np.argmax(errors[own] * has_slope)
+            if errors[own][worst] > SURPRISE:
                 costs[labels[worst], worst] = np.inf
                 yield Partition(
                     design, np.where(np.arange(len(g)) == worst, costs[:, worst].argmin(), labels)
@@ -169,7 +172,8 @@ class PieceFit:
         self, partitions: Sequence[Partition], g: Array, thorough: bool
     ) -> tuple[float, Piecewise] | None:
         """The best of the `partitions` and its cost; None if the quick model wants one piece."""
-        if len((quick := min(partitions, key=lambda other: other.cost)).pieces) == 1:
+        quick = min(partitions, key=lambda other: other.cost)
+        if len(quick.pieces) == 1:
             self.pause(quick)
             return None
         done: dict[Piece, _Fitted] = {}
@@ -195,7 +199,8 @@ class PieceFit:
         if len(own) >= self._dimension + SPARE_CALLS and np.ptp(own):
             forms = self._forms(piece)
             process = forms(design.u[piece.own], own, thorough, design.beta)
-            if (found := self._held(piece, g, forms.cost, process, forms)).cost < piece.total:
+            found = self._held(piece, g, forms.cost, process, forms)
+            if found.cost < piece.total:
                 return found
         size = piece.size if piece.has_jump(piece.bounds[0]) else piece.bounds[1]
         process = design.process(piece.shape, piece.own, own, size, piece.warp.mirrored(self._sign))
@@ -239,8 +244,10 @@ class PieceFit:
         for fitted in pieces:
             if (fitted.piece.has_slope and fitted.held) or not covered[fitted.piece.own].all():
                 labels[fitted.piece.own] = len(smooth)
-                smooth.append(process := fitted.held or fitted.process)
-                regions.append(region := self._region(fitted) if fitted.has_jump else None)
+                process = fitted.held or fitted.process
+                smooth.append(process)
+                region = self._region(fitted) if fitted.has_jump else None
+                regions.append(region)
                 for part in filter(None, (process, region)):
                     part.ceiling = _ceiling(part, fitted.piece, fitted.has_jump)
         return Piecewise(smooth, regions, sign, (design.u, g), labels)

@@ -77,8 +77,10 @@ class Partition:
 
     def _neighbours(self) -> Iterator["Partition"]:
         yield self.refined()
-        if (outliers := self.outliers()).max() > OUTLIER:
-            yield (split := self._with_new_piece(outliers == outliers.max()))
+        outliers = self.outliers()
+        if outliers.max() > OUTLIER:
+            split = self._with_new_piece(outliers == outliers.max())
+            yield split
             yield split.refined()
         for index, piece in enumerate(self.pieces if len(self.pieces) > 1 else ()):
             if len(piece.rows) <= self.design.dimension + 1:
@@ -98,9 +100,11 @@ class Partition:
                 int(np.argmax(np.diff(v))) for v in (g[rows], np.arcsinh(g[rows] / -(leap or 1)))
             }
             for cut in cuts:
-                yield (split := self._with_new_piece(piece.own & (g <= g[rows[cut]])))
+                split = self._with_new_piece(piece.own & (g <= g[rows[cut]]))
+                yield split
                 yield split.refined()
-            if (tied := g[rows][1:][np.diff(g[rows]) == 0]).size:  # a solver's cap
+            tied = g[rows][1:][np.diff(g[rows]) == 0]
+            if tied.size:  # a solver's cap
                 yield self._with_new_piece(piece.own & (g == tied[0]))
             if len(rows) > design.dimension + 3:
                 x = design.x[-1][rows]

@@ -92,7 +92,8 @@ class Piecewise(Posterior):
         """Times `sign`, each piece's margin from one array for each part; infinite outside."""
         borders, rows = iter(values[len(self.smooth) :]), []
         for label, (process, region) in enumerate(zip(self.smooth, self.regions, strict=True)):
-            rows.append(row := self.sign * process.unwarp(values[label]))
+            row = self.sign * process.unwarp(values[label])
+            rows.append(row)
             if region is not None:
                 if self._only_fails(label):
                     np.minimum(row, np.max(self.sign * self.values[self.labels == label]), out=row)

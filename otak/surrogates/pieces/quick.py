@@ -131,7 +131,8 @@ class Design:
                     continue
                 white = lapack.dtrtrs(factor, values, lower=True)[0]
                 costs = size / 2 * np.log((white * white).sum(axis=0) + 1e-200) + charges
-                cost = costs[best := costs.argmin()] + np.log(factor.diagonal()).sum()
+                best = costs.argmin()
+                cost = costs[best] + np.log(factor.diagonal()).sum()
                 cost += (math.log(bend) / _BEND_SPREAD) ** 2 / 2
                 shape = Shape(features, bend, noise)
                 found.append(_Fit(cost, shape, warps[best], white[:, best].copy()))

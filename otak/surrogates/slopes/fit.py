@@ -78,7 +78,8 @@ class _Smooth:
         near |= not near.any()
         for index in range(len(self._features)):
             slopes = self._slopes.by(index, data)
-            if not (rows := self._slopes.usable(index, data, beta)).any():
+            rows = self._slopes.usable(index, data, beta)
+            if not rows.any():
                 continue
             for kind in WARPS if rows.sum() > 2 else WARPS[:1]:
                 for gap in _GAPS if kind != "none" else _GAPS[:1]:
@@ -99,7 +100,8 @@ class _Smooth:
                     checkpoint()
                     if (other := change(shape)) == shape:
                         break
-                    if not (fitted := rows.fitted(other)).cost < best.cost:
+                    fitted = rows.fitted(other)
+                    if not fitted.cost < best.cost:
                         break
                     best, shape = fitted, other
                 if shape != start:
@@ -191,7 +193,8 @@ def _groups(data: Dataset, rows: Array) -> Iterator[Array]:
     is_known = np.isfinite(data.slopes).all(axis=1)
     if len(rows) < 3:
         return
-    sizes = np.linalg.norm(slopes := data.slopes[rows], axis=1) + 1e-300
+    slopes = data.slopes[rows]
+    sizes = np.linalg.norm(slopes, axis=1) + 1e-300
     first, second = np.triu_indices(len(rows), 1)
     tree = linkage(pdist(slopes) / (sizes[first] + sizes[second]), "single")
     heights = np.append(0.0, tree[:, 2])[::-1][:MOST_PIECES]

@@ -54,8 +54,10 @@ class SlopeKernel(Storable):
         """The correlation, and the factors of the differences in its first two derivatives."""
         squares = np.sum(a**2, axis=1)[:, None] + np.sum(b**2, axis=1) - 2 * a @ b.T
         if not self.is_rough:
-            return (fall := np.exp(-np.maximum(squares, 0.0) / 2)), fall, fall
-        fall = np.exp(-(r := np.sqrt(5 * np.maximum(squares, 0.0))))
+            fall = np.exp(-np.maximum(squares, 0.0) / 2)
+            return fall, fall, fall
+        r = np.sqrt(5 * np.maximum(squares, 0.0))
+        fall = np.exp(-r)
         return (1 + r + r * r / 3) * fall, 5 / 3 * (1 + r) * fall, 25 / 3 * fall
 
     def against(self, points: Array) -> Callable[[Array], Array]:
@@ -65,13 +67,16 @@ class SlopeKernel(Storable):
         own = points[rows, axes][:, None]
 
         def between(others: Array) -> Array:
-            value, first, second = self._radial(places, z := others[:, :-1])
+            z = others[:, :-1]
+            value, first, second = self._radial(places, z)
             gaps, matrix = np.ascontiguousarray(z.T)[axes] - own, value[owners]
             matrix[rows] = first[owners[rows]] * gaps
-            if len(columns := np.flatnonzero(others[:, -1] != _VALUE)):
+            columns = np.flatnonzero(others[:, -1] != _VALUE)
+            if len(columns):
                 theirs = others[columns, -1].astype(int)
                 back = points[:, theirs] - others[columns, theirs]
-                block = (first := first[:, columns])[owners] * back
+                first = first[:, columns]
+                block = first[owners] * back
                 block[rows] = first[owners[rows]] * (axes[:, None] == theirs)
                 block[rows] += second[:, columns][owners[rows]] * gaps[:, columns] * back[rows]
                 matrix[:, columns] = block
@@ -95,7 +100,8 @@ class BowlTrend(Storable):
     def __call__(self, points: Array) -> Array:
         z, terms = points[:, :-1], np.ones((len(points), 1 + self.weights.shape[1]))
         terms[:, 1:] = z**2 @ self.weights / 2
-        axes = points[rows := np.flatnonzero(points[:, -1] != _VALUE), -1].astype(int)
+        rows = np.flatnonzero(points[:, -1] != _VALUE)
+        axes = points[rows, -1].astype(int)
         terms[rows, 0], terms[rows, 1:] = 0.0, z[rows, axes][:, None] * self.weights[axes]
         return terms
 
@@ -181,7 +187,8 @@ class Rows:
         (u, g), (mean, sd) = self.design, np.array([self.values, np.zeros(len(self.values))])
         near = np.flatnonzero(self.is_near)
         for fold in range(_FOLDS):
-            kept = np.setdiff1d(near, out := near[fold::_FOLDS])
+            out = near[fold::_FOLDS]
+            kept = np.setdiff1d(near, out)
             if len(out) and np.isin(kept, self.told).any():
                 known = u[kept], g[kept], self._slopes[kept], self.features, self.warp
                 mean[out], sd[out] = (

@@ -94,7 +94,8 @@ class Tuner:
             tried = [self._best]
             for nu, shift in itertools.product(_SMOOTHNESS, _SCALE_SHIFTS):
                 if change := nu - self._best[self._nus][i]:
-                    tried.append(x := self._best.copy())
+                    x = self._best.copy()
+                    tried.append(x)
                     x[self._nus][i] = nu
                     x[self._gammas][i] += shift * change
             inside = np.clip(tried, self._low, self._high)
@@ -152,7 +153,8 @@ class Tuner:
         for _ in range(generations):
             asked = np.array([search.ask() for _ in range(search.population_size)])
             inside = np.clip(asked * units, self._low, self._high)
-            tried += zip(found := _errors(model, inside), inside, strict=True)
+            found = _errors(model, inside)
+            tried += zip(found, inside, strict=True)
             excess = ((asked - inside / units) ** 2).sum(axis=1)
             search.tell(list(zip(asked, found * (1 + _OUTSIDE * excess), strict=True)))
         mean = np.clip(search.mean * units, self._low, self._high)
