@@ -29,7 +29,8 @@ _watch = ContextVar("watch", default=_NO_WATCH)
 
 def checkpoint() -> None:
     """For a place where the work may be dropped with no harm."""
-    if (now := time.monotonic()) > (watch := _watch.get()).due:
+    now, watch = time.monotonic(), _watch.get()
+    if now > watch.due:
         watch.due = now + _INTERVAL
         if watch.is_ending():
             raise _Paused

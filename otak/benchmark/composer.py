@@ -40,7 +40,12 @@ class Composer:
         along, across, rng = self.direction(), self.direction(), self.rng
         index, bend = rng.uniform(2.6, 3.6), rng.uniform(-0.1, 0.1) * (rng.random() < 0.5)
         wave = rng.uniform(0, 0.4) * (rng.random() < 0.3)
-        return lambda x: index - along(x) + bend * (t := across(x)) ** 2 + wave * np.sin(1.5 * t)
+
+        def margin(x: Array) -> Array:
+            t = across(x)
+            return index - along(x) + bend * t**2 + wave * np.sin(1.5 * t)
+
+        return margin
 
     def draw(self, operations: int) -> Margin:
         if not operations:

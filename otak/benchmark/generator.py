@@ -165,5 +165,5 @@ def generated(seed: int) -> UseCase:
     probability = _reference(lambda u: margin(physical(u)), np.vstack(centres), rng)
     model = ot.PythonFunction(size, 1, func_sample=lambda x: margin(np.array(x))[:, None])
     traits = [mode.kind for mode in modes] + ["unlike"] * int(decades > 1 and count > 1)
-    name = f"{seed}: {size} inputs, " + ", ".join(traits + ["rounded"] * bool(step))
+    name = f"{seed}: {size} inputs, " + ", ".join([*traits, "rounded"] if step else traits)
     return margin_case(name, law, model, probability, "importance sampling")

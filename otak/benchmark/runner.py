@@ -104,7 +104,7 @@ def _cells(runs: Sequence[Run]) -> dict[str, str]:
         "mean error": f"{np.mean(np.abs(errors)):.1%}",
         "worst": f"{errors[np.argmax(np.abs(errors))]:+.1%}",
         "covered": f"{sum(run.covered for run in runs)}/{len(runs)}"
-        + f" ({unconverged} unconverged)" * bool(unconverged),
+        + (f" ({unconverged} unconverged)" if unconverged else ""),
         "seconds": f"{np.mean([run.seconds for run in runs]):.1f}",
     }
 

@@ -207,7 +207,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             f"--against must be the file of an earlier run; {given.against} does not exist"
         )
     os.environ["OMP_NUM_THREADS"] = "1"
-    if given.checkout and not Path(otak.__file__).is_relative_to(root := given.checkout.resolve()):
+    root = given.checkout and given.checkout.resolve()
+    if root and not Path(otak.__file__).is_relative_to(root):
         if not (root / "otak" / "__init__.py").exists():
             parser.error(f"--checkout must be a folder that holds the package otak, got {root}")
         _score_other(root, sys.argv[1:] if arguments is None else arguments)

@@ -96,7 +96,7 @@ def true_optimum(case: DesignCase) -> tuple[float, Array]:
                 )
             )
     rough.sort(key=lambda pair: pair[0])
-    kept = [d for c, d in rough[: 1 + 2 * bool(case.integers)] if c < _CONTENDERS * rough[0][0]]
+    kept = [d for c, d in rough[: 3 if case.integers else 1] if c < _CONTENDERS * rough[0][0]]
     return min((_solved(case, design, (_FINE,)) for design in kept), key=lambda pair: pair[0])
 
 

@@ -107,7 +107,7 @@ class Challenges(Check):
                 found = self._aim(claim, c, targets, safe, targets.beta, count, 1.0, worth)
             self.foreseen.update({u.tobytes(): _foreseen(claim, c, u) for u in found})
             self.asked += [(c, point) for point in found]
-            self._between[c] += len(found) * bool(len(known))
+            self._between[c] += len(found) if len(known) else 0
             request += Request(found, c, optional=True)
         if len(known):
             flat_power, band_power = np.minimum(100 * (1 - missed), 99).astype(int)

@@ -56,7 +56,7 @@ class HiddenModes:
         dimension = known.shape[1]
         oblique = directions(_OBLIQUE_NORMALS, dimension, rng)
         axes, modes = np.vstack([np.eye(dimension), -np.eye(dimension)]), _units(known)
-        akin = oblique[: _AKIN_NORMALS * bool(len(modes))]
+        akin = oblique[: _AKIN_NORMALS if len(modes) else 0]
         akin = _units(akin + np.resize(modes, akin.shape))
         groups = axes, oblique, akin, -modes
         sizes, normals = np.array([len(group) for group in groups]), np.vstack(groups)

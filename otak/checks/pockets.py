@@ -42,7 +42,8 @@ class Pockets(Check):
         self._forecasts, request = [], Request()
         for c, u in _regions(claim, failures).items():
             wanted = self._passed[c] < needed and self._made[c] < needed + _CALLS
-            if wanted and len(point := self._gap(claim, c, u)):
+            point = self._gap(claim, c, u) if wanted else u[:0]
+            if len(point):
                 self._forecasts.append(Forecast.of(claim.system, c, point[0], point, _HARMLESS))
                 request += Request(point, c)
         return request

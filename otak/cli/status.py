@@ -134,7 +134,8 @@ def as_text(status: dict[str, Any]) -> str:
     """The result of `read`, as a table for a terminal."""
     calls = status["calls"]
     counts = "{made} made, {failed} failed, {running} running".format_map(calls)
-    counts += f"; {calls['retried']} of those made were tried again" * bool(calls["retried"])
+    if calls["retried"]:
+        counts += f"; {calls['retried']} of those made were tried again"
     rows = [
         ("journal", status["journal"]),
         ("state", _STATES[status["state"]].format_map(status)),
@@ -158,7 +159,7 @@ def as_text(status: dict[str, Any]) -> str:
 def _estimate(status: dict[str, Any]) -> str:
     if not (text := estimate_text(status["estimate"] or {})):
         return "none in the journal yet"
-    return f"{text} (95 %)" + ", provisional" * (status["state"] != "converged")
+    return f"{text} (95 %)" if status["state"] == "converged" else f"{text} (95 %), provisional"
 
 
 def _when(moment: float | None) -> str:

@@ -165,7 +165,8 @@ class Loop:
                     if overlap and "BlockSize" in self.settings.given:
                         free = min(free, block - len(ledger.running))
                     orders = self.advance(free if overlap else None)[:free] if free > 0 else []
-                    if self.is_running and shown != (shown := ledger.paid):
+                    if self.is_running and shown != ledger.paid:
+                        shown = ledger.paid
                         show(self._figures(self._under_way(orders, block)))
                     started = bool(orders) and self._start(orders, block)
                     if not orders and self.is_running and self._is_ending():
@@ -319,7 +320,8 @@ class Loop:
         if plan is None or not self.verifies or not verification.suits(study, plan):
             return
         lacking = verification.missing(study, plan)
-        if not (lacking or (stop := verification.conclude(study, plan)[1]).converged):
+        stop = None if lacking else verification.conclude(study, plan)[1]
+        if stop is not None and not stop.converged:
             ot.Log.Warn(f"otak: the journal ends with a failed verification. {stop.message}")
             return self.runner.restart()
         if study.asking and (lacking or self.runner.verdict):

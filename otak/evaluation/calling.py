@@ -68,7 +68,8 @@ def answer(order: Order, y: Array, names: Sequence[str], **others: Any) -> Call:
     text = f"{y.tolist()}"
     if len(y) > 1:
         text = ", ".join(f"{y[i]} for {names[i]}" for i in bad[:MOST_SHOWN])
-        text += f", and no value for {len(bad) - MOST_SHOWN} more" * (len(bad) > MOST_SHOWN)
+        if len(bad) > MOST_SHOWN:
+            text += f", and no value for {len(bad) - MOST_SHOWN} more"
     return order.ended(None, f"it returned {text}", partial=y, **others)
 
 

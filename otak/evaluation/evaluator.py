@@ -163,7 +163,8 @@ class Evaluator:
     def use_codes(self, codes: tuple[float, ...]) -> None:
         """The calls of a journal that the method has not seen yet are read again with `codes`."""
         for call in self.ledger.calls:
-            if call.y is not None and (failed := without_codes(call, codes)).y is None:
+            failed = without_codes(call, codes)
+            if call.y is not None and failed.y is None:
                 raise RuntimeError(
                     f"This algorithm has already taken the call at {self.named(call)} for a value, "
                     f"though {failed.error}. Build a new one, and call setFailedCallValues first: "
@@ -222,9 +223,13 @@ class Evaluator:
                 self.ledger.optional.add(entry.key)
             elif not isinstance(entry, Call):
                 self.ledger.asked[entry.key] = entry
-            elif self._is_news(entry := self._screened(entry)):
-                (self.ledger.defer if entry.paid or entry.is_late else self.ledger.add)(entry)
-                self.inherited += entry.paid
+            else:
+                self._inherit(self._screened(entry))
+
+    def _inherit(self, call: Call) -> None:
+        if self._is_news(call):
+            (self.ledger.defer if call.paid or call.is_late else self.ledger.add)(call)
+            self.inherited += call.paid
 
     def _with_marks(self, entries: Sequence[Entry]) -> list[Entry]:
         """The marks come first, so that a kill cannot leave a failed call without its mark."""

@@ -111,7 +111,8 @@ class CalibratedLearner(Generic[Fitted]):
 
     def _law(self, fitted: Posterior, index: int, data: Dataset, near: Array) -> NoiseLaw | None:
         part, own = fitted.parts[index], fitted.part_of(np.arange(len(data))) == index
-        if not (self.is_noisy and part.noise and (rows := own & near).any()):
+        rows = own & near
+        if not (self.is_noisy and part.noise and rows.any()):
             return None
         # A piece's own calls come after the points that stand in for its bounds.
         columns = part.values, *part.leave_one_out(), part.noise_shares()

@@ -78,7 +78,8 @@ class GradientAndCoarseLearners:
             uncertain, link.uncertain = link.uncertain, None
             if not (coarse and coarse.is_affordable() and self._is_used(component)):
                 continue
-            if link.last and uncertain and len(u := uncertain[0]):
+            if link.last and uncertain and len(uncertain[0]):
+                u = uncertain[0]
                 own, linked = link.last.covariances(u)
                 linked = linked * widenings[component] ** 2
                 weights = uncertain[1] / np.sqrt(own.diagonal() + linked.diagonal() + 1e-300)

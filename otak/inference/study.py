@@ -195,7 +195,8 @@ class Study:
 
     def planned(self, plan: Plan) -> Request:
         """A verification's calls. Those of a stochastic model must all be new draws."""
-        replicates = (plan.calls + np.arange(len(plan.u))) * self.settings.is_stochastic
+        numbers = plan.calls + np.arange(len(plan.u))
+        replicates = numbers if self.settings.is_stochastic else np.zeros_like(numbers)
         return Request(plan.u, replicates=replicates)
 
     def orders_of_plans(self) -> set[Key]:
@@ -267,7 +268,8 @@ class Study:
             read = self.problem.components[limit.component]
             y = self.returned(u, read.model, replicates)
             gap = limit.sign * (read.margin_of(y) - limit.offset)
-            rows.append(np.where(gap == 0, limit.strict * np.finfo(float).tiny, gap))
+            tie = np.finfo(float).tiny if limit.strict else 0.0
+            rows.append(np.where(gap == 0, tie, gap))
         return np.array(rows)
 
     def standard(self, calls: Sequence[Order]) -> Array:
@@ -310,10 +312,9 @@ class Study:
         """A sentence on the calls that gave no usable value, if any did."""
         failed = sum(call.failed for call in self.ledger.calls)
         outliers = sum(self.observations(c).outliers for c in self.problem.one_component_per_model)
-        parts = [f"{failed} call(s) failed"] * bool(failed)
-        parts += [f"{outliers} call(s) gave an outlier, far beyond all other outputs"] * bool(
-            outliers
-        )
+        parts = [f"{failed} call(s) failed"] if failed else []
+        if outliers:
+            parts.append(f"{outliers} call(s) gave an outlier, far beyond all other outputs")
         return f" {' and '.join(parts)}." if parts else ""
 
     def is_new(self, u: Array, component: int = 0, anywhere: bool = False) -> Array:

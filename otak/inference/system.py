@@ -39,7 +39,7 @@ class SystemPosterior:
         self.event, self.surrogates, self._typical = event, surrogates, typical
         self.has_noise = any(part.noise for surrogate in surrogates for part in surrogate.parts)
         self.inputs = event.space.dimension
-        self.dimension = self.inputs + len(surrogates) * self.has_noise
+        self.dimension = self.inputs + (len(surrogates) if self.has_noise else 0)
         parts = [s.parts if by_parts else [s] for s in surrogates]
         self.parts = [part for own in parts for part in own]
         self.components = np.repeat(range(len(surrogates)), [len(own) for own in parts])

@@ -75,7 +75,8 @@ class CentreSearch:
         self.u = np.vstack([u, slid])
         mean, sd = np.hstack([[mean, sd], surrogate.predict(slid)])
         self._chance, self.fair = log_chance(mean, sd), fair
-        if not fair and (failed := mean <= _ON_THE_BORDER * sd).any():
+        failed = mean <= _ON_THE_BORDER * sd
+        if not fair and failed.any():
             self._chance = np.where(failed, 0.0, -np.inf)
         self._radius = np.linalg.norm(self.u, axis=1)
         self._mass = self._chance + log_ndtr(-self._radius)

@@ -30,9 +30,8 @@ class DiscreteInput(Storable):
 def discrete_inputs(space: StandardSpace) -> list[DiscreteInput]:
     found = []
     for axes, block in space.blocks if space.has_atoms else ():
-        if isinstance(block, Coupled) and np.array_equal(
-            block.scores(unit := np.eye(len(axes))), unit
-        ):
+        unit = np.eye(len(axes))
+        if isinstance(block, Coupled) and np.array_equal(block.scores(unit), unit):
             for axis, marginal in zip(axes.tolist(), block.marginals, strict=True):
                 if isinstance(marginal, Discrete):
                     weights = np.ravel(marginal.law.computePDF(marginal.atoms[:, None]))

@@ -52,7 +52,7 @@ class RunResult:
     def _coarse_text(self) -> str:
         calls, cost = self._record.context.get("coarse", (0, 0.0))
         total = self.getCallsNumber() + calls * cost
-        return f", and {calls} of the coarse model: a cost of {total:.1f} calls" * bool(calls)
+        return f", and {calls} of the coarse model: a cost of {total:.1f} calls" if calls else ""
 
     def getClassName(self) -> str:
         """Return the name of the class."""

@@ -47,7 +47,8 @@ def design_points(domain: FailureDomain) -> tuple[Array, Array]:
         point = _nearest_failure(domain.margin, u[start], rng)
         is_new = all(np.linalg.norm(point - other) > _SAME_MODE for other in found)
         repeats = 0 if is_new else repeats + 1
-        found += [point] * is_new
+        if is_new:
+            found.append(point)
         for apex in (point, u[start]):
             unexplained &= u @ apex < 0.95 * apex @ apex
     points = np.array(found)

@@ -127,15 +127,15 @@ def line(record: Record, points: Array) -> ot.Graph:
         ends = y.min() - np.ptp(y), y.max() + np.ptp(y)
         first = int(index == 0)  # one legend serves all
         low, high = np.clip(low, *ends), np.clip(high, *ends)
-        graphs.add_band(graph, x, low, high, graphs.PALE_ORANGE, "95 % band" * first)
-        graphs.add_curve(graph, x, y, graphs.ORANGE, "surrogate" * first)
+        graphs.add_band(graph, x, low, high, graphs.PALE_ORANGE, "95 % band" if first else "")
+        graphs.add_curve(graph, x, y, graphs.ORANGE, "surrogate" if first else "")
         for limit in problem.limits:
             if limit.component == index:
                 level = read.response(np.full(2, limit.offset))
-                legend = "threshold" * (limit is problem.limits[0])
+                legend = "threshold" if limit is problem.limits[0] else ""
                 graphs.add_curve(graph, x[[0, -1]], level, graphs.GREY, legend, "dashed", 1)
         calls = [call for call in record.plain_calls if call.model == read.model]
         known = [(call.x[column], read.value(call.y)) for call in calls if call.y is not None]
         at, values = np.reshape(known, (-1, 2)).T
-        graphs.add_cloud(graph, at, values, graphs.BLUE, "calls" * first)
+        graphs.add_cloud(graph, at, values, graphs.BLUE, "calls" if first else "")
     return graph

@@ -93,9 +93,8 @@ def log_derivatives(domain: FailureDomain) -> list[Array]:
     derivatives = []
     for column in range(space.physical_dimension):
         law = space.distribution.getMarginal(column)
-        values = np.full(
-            count if (count := len(_parameters(law))) <= _MOST_PARAMETERS else 0, math.nan
-        )
+        count = len(_parameters(law))
+        values = np.full(count if count <= _MOST_PARAMETERS else 0, math.nan)
         derivatives.append(values)
         if column not in space.random or column in tied or not len(values):
             continue

@@ -38,7 +38,8 @@ class ASVRResult(ReliabilityResult):
     def drawSmoothness(self) -> ot.Graph:
         """Draw :meth:`getSmoothnessHistory` against the calls: a band for each input."""
         history = self.getSmoothnessHistory()
-        if not len(history) or not np.isfinite(smoothness := np.array(history)).any():
+        smoothness = np.array(history) if len(history) else np.empty(0)
+        if not np.isfinite(smoothness).any():
             raise RuntimeError(
                 "No smoothness has been tuned: that takes the kernel 'matern', and one step at "
                 f"least. {self.getStatusMessage()}"

@@ -51,7 +51,7 @@ class Linked(Posterior):
         middle = self.coarse.combine([mean for mean, _ in pairs])
         moves = np.zeros((len(pairs), len(u)))
         for index, side in itertools.product(range(len(pairs)), (-1, 1)):
-            means = [mean + side * sd * (i == index) for i, (mean, sd) in enumerate(pairs)]
+            means = [mean + side * sd if i == index else mean for i, (mean, sd) in enumerate(pairs)]
             moves[index] += np.abs(self.coarse.combine(means) - middle) / 2
         points = np.column_stack([u, middle / self._unit])
         return points, self._gain * moves.max(axis=0), moves.argmax(axis=0)

@@ -154,7 +154,7 @@ def _disturb(pid: int, log: Path, event: str, rng: np.random.Generator) -> str |
 def campaign(kind: str, events: int, seed: int) -> Counter[str]:
     """Disturb one study after another `events` times, and count what went wrong."""
     rng, tally = np.random.default_rng(seed), Counter[str]()
-    kinds = ["kills", "Ctrl-Cs"] * 2 + ["worker deaths"] * (kind in ("processes", "dask"))
+    kinds = ["kills", "Ctrl-Cs"] * 2 + (["worker deaths"] if kind in ("processes", "dask") else [])
     small = configured(otak.AKMCS, MaximumCallsNumber=100)
     small(otak.usecases.sine().event).run()  # what it loads is there for every fork
     if kind == "dask":
@@ -181,7 +181,8 @@ def campaign(kind: str, events: int, seed: int) -> Counter[str]:
                     tally["lost"] += len(before - after)
                     tally["repeated"] += len(before & started)
                     # A kill may take one call a worker, and Ctrl-C that of a serial run.
-                    spared = (1 if kind == "serial" else _WORKERS) * (event == "kills")
+                    at_once = 1 if kind == "serial" else _WORKERS
+                    spared = at_once if event == "kills" else 0
                     spared += kind == "serial" and event == "Ctrl-Cs"
                     fault = "dropped by Ctrl-C" if event == "Ctrl-Cs" else "lost"
                     tally[fault] += max(len(started - after) - spared, 0)

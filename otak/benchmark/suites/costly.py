@@ -61,7 +61,7 @@ def _on_workers(mode: str, seed: int) -> list[float]:
     def slow(x: Any) -> Any:
         seconds = rng.lognormal(np.log(_MEDIAN_SECONDS), _SIGMA)
         spans.append((time.monotonic(), seconds))
-        time.sleep(seconds * (mode != "serial"))
+        time.sleep(0 if mode == "serial" else seconds)
         return case.model(x)
 
     model = ot.PythonFunction(10, 1, slow)
@@ -74,7 +74,7 @@ def _on_workers(mode: str, seed: int) -> list[float]:
         algorithm.run()
         own = time.process_time() - own
     (starts, seconds), result = np.transpose(spans), algorithm.getResult()
-    wall = result.getTimeDuration() + seconds.sum() * (mode == "serial")
+    wall = result.getTimeDuration() + (seconds.sum() if mode == "serial" else 0)
     fed = starts.max() - began
     early = np.minimum(seconds, starts.max() - starts).sum()
     held = result.getProbabilityConfidenceInterval().contains([case.probability])

@@ -125,7 +125,7 @@ def main(options: Options) -> None:
                 f"{np.abs(errors).mean():.1%}",
                 f"{errors.flat[np.argmax(np.abs(errors))]:+.1%}",
                 f"{covered.sum()}/{covered.size}"
-                + f" ({unconverged} unconverged)" * bool(unconverged),
+                + (f" ({unconverged} unconverged)" if unconverged else ""),
                 f"{seconds:.1f}",
             ]
         )

@@ -50,7 +50,7 @@ def main(options: Options) -> None:
     print_header(f"{_COLUMNS}, {_MORE}".split(", "))
     largest = tall_tower()
     for name, case in (TUNING | HELD_OUT | {"tall tower": largest}).items():
-        name = name + " (held out)" * (name in HELD_OUT)
+        name = f"{name} (held out)" if name in HELD_OUT else name
         if not options.wants(name):
             continue
         count = options.seeds or (_LONG_SEEDS if case is largest else _SEEDS)

@@ -58,7 +58,7 @@ def hide_solver_braces(text: str, inputs: Collection[str]) -> str:
 
 
 def _with_zero(found: re.Match[str]) -> str:
-    return "0" * bool(found[1]) + found[0] + "0" * bool(found[2])
+    return ("0" if found[1] else "") + found[0] + ("0" if found[2] else "")
 
 
 def _expression(text: str, start: int, known: set[str]) -> re.Match[str] | None:

@@ -137,7 +137,7 @@ def _apart(line: str, start: int, end: int) -> tuple[str, int, int]:
 
 
 def _not_a_number(text: str) -> SolverError:
-    hint = " The solver prints asterisks when a value overflows its field." * ("**" in text)
+    hint = " The solver prints asterisks when a value overflows its field." if "**" in text else ""
     return SolverError(f"{text!r} is not a number.{hint}")
 
 

@@ -101,7 +101,7 @@ def _any_numbers(pieces: list[Piece]) -> list[Piece]:
         # A count tells a table's rows from other lines, and asterisks that come first are a banner.
         is_first = all(atom in ("^", *_BLANKS) for atom, _ in found)
         others = [_NUMERAL, NO_VALUE] if "." in own else [r"\*+"]
-        start = r"(?<![\w.])" * ("." in own) + r"(?!\*)" * is_first
+        start = (r"(?<![\w.])" if "." in own else "") + (r"(?!\*)" if is_first else "")
         found.append((rf"(?:{own}|(?!{own}(?![\w.#])){start}(?:{'|'.join(others)})(?![\d.*]))", ""))
     return found
 
@@ -178,8 +178,9 @@ def widened(pattern: re.Pattern[str]) -> _Widened:
         text = f"{_text(head)}(?P<gap>{_text(gap)}){value}{_text(tail)}"
     else:
         has_head = _text(head) not in ("", "^")
-        between = _text(gap) + f"|{_GAP}" * bool(gap and has_head)
-        between += r"|[ \t]*" * (has_head and head[-1][0] in "=:")
+        between = f"{_text(gap)}|{_GAP}" if gap and has_head else _text(gap)
+        if has_head and head[-1][0] in "=:":
+            between += r"|[ \t]*"
         odd = rf"(?:{_THOUSANDS})?{_NUMERAL}(?:,\d[\d.]*)*" if has_head else _NUMERAL
         value = f"(?P<value>[-+]?(?:{_text(inside)})|{NO_VALUE}|(?P<odd>{odd})){repeat}"
         ending = value + _loose(tail)
@@ -193,7 +194,7 @@ def widened(pattern: re.Pattern[str]) -> _Widened:
     return _Widened(
         re.compile(text, pattern.flags & ~re.VERBOSE),
         is_column,
-        _literal(tail) + "," * any("," in atom for atom in outside + excluded),
+        _literal(tail) + ("," if any("," in atom for atom in outside + excluded) else ""),
         any(map(_skips, gap)),
         is_unbounded or "\n" in outside or r"\n" in outside,
         is_unbounded,

@@ -70,7 +70,10 @@ def _solvers(evaluation: Any, x: Array) -> Iterator[tuple[Solver, Array]]:
             yield from _solvers(function.getEvaluation(), x)
     elif hasattr(own, "getEvaluation"):
         yield from _solvers(own.getEvaluation(), x)
-    elif not re.search("ComposedEvaluation|ParametricEvaluation", text := repr(evaluation)):
+    else:
+        text = repr(evaluation)
+        if re.search("ComposedEvaluation|ParametricEvaluation", text):
+            return
         names = list(evaluation.getInputDescription())
         found = {s.digest: s for s in list(Solver.living) if s.inputs == names}
         yield from ((s, x) for s in found.values() if SOLVER_PREFIX + s.digest in text)

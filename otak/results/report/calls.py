@@ -43,12 +43,14 @@ def cut_short(record: Record) -> list[Call]:
 
 def points_table(record: Record, points: Sequence[Array] | Array) -> Table:
     rows = [(f"point {i + 1}", _point(record, x)) for i, x in enumerate(points[:_MOST_ROWS])]
-    return Table(rows + [("...", "The CSV file has the others.")] * (len(points) > len(rows)))
+    if len(points) > len(rows):
+        rows.append(("...", "The CSV file has the others."))
+    return Table(rows)
 
 
 def _point(record: Record, x: Array) -> str:
     pairs = [f"{n} = {v:.6g}" for n, v in zip(record.problem.solver_inputs, x, strict=True)]
-    return ", ".join(pairs[:_MOST_INPUTS] + ["..."] * (len(pairs) > _MOST_INPUTS))
+    return ", ".join([*pairs[:_MOST_INPUTS], "..."] if len(pairs) > _MOST_INPUTS else pairs)
 
 
 def failed_section(record: Record) -> Section:
@@ -62,7 +64,8 @@ def failed_section(record: Record) -> Section:
             for number, call in failed[:_MOST_ROWS]
         ]
         parts.append(Table(rows, ("call", "point", "kind of failure")))
-        parts += ["The CSV file has the others."] * (len(failed) > len(rows))
+        if len(failed) > len(rows):
+            parts.append("The CSV file has the others.")
         parts.append("The journal and getFailedCallMessages() have the text of each error.")
     if retried := sum(bool(call.attempt) for call in record.calls):
         parts.append(f"{retried} other call(s) gave no value, and were to be tried again.")
@@ -83,12 +86,17 @@ def calls_section(record: Record, stem: str) -> Section:
     widths = [len(problem.solver_outputs(model)) for model in range(len(problem.models))]
     is_whole = max(widths) == 1 or len(record.calls) * sum(widths) <= _MOST_OUTPUTS
     instead = "none" if problem.wiring else "each component's value in their place"
-    parts: list[str | Table] = [Table(rows, ("status", "calls", "these calls"))] * bool(rows)
-    parts.append(
+    parts: list[str | Table] = [Table(rows, ("status", "calls", "these calls"))] if rows else []
+    words = (
         "The HTML file of this report lists every call with all its digits, and offers that list "
-        "as a CSV file." + f" The outputs are too many for it, so it has {instead}; "
-        "getOutputSample() and the journal have them all." * (not is_whole)
+        "as a CSV file."
     )
+    if not is_whole:
+        words += (
+            f" The outputs are too many for it, so it has {instead}; getOutputSample() and the "
+            "journal have them all."
+        )
+    parts.append(words)
     name, data = (
         f"{stem}-calls.csv",
         _csv(record, statuses, is_whole).encode("utf-8-sig", "replace"),

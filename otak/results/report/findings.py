@@ -33,12 +33,13 @@ def verdict(result: RunResult, target: float | None) -> Verdict:
         message = message.replace(words, plainer)
     rows = [row for row in result._summary() if row[0] not in ("converged", "status")]
     failed, suspects = len(result.getFailedInputSample()), len(result.getSuspectInputSample())
-    cautions = [_UNCHECKED] * bool(record.context.get("asPublished"))
-    cautions += ['Some calls gave no value: see "Failed calls".'] * bool(failed)
-    cautions += [f'{suspects} output(s) were set aside as corrupt: see "Checks".'] * bool(suspects)
-    cautions += ['The solver cut some histories short: see "Failed calls".'] * bool(
-        cut_short(record)
-    )
+    cautions = [_UNCHECKED] if record.context.get("asPublished") else []
+    if failed:
+        cautions.append('Some calls gave no value: see "Failed calls".')
+    if suspects:
+        cautions.append(f'{suspects} output(s) were set aside as corrupt: see "Checks".')
+    if cut_short(record):
+        cautions.append('The solver cut some histories short: see "Failed calls".')
     subject = f"Failure: {problem_text(record.problem)}"
     judged = None if target is None else judgement(result, target)
     if judged:

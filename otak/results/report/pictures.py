@@ -55,16 +55,17 @@ def graphs(result: RunResult, target: float | None) -> Section:
         else:
             pictures.append(Embedded(_svg(graph), _CAPTIONS[name], graph.getTitle()))
     reasons = " ".join(dict.fromkeys(missing))
-    return Section("Graphs", [f"Some graphs cannot be drawn. {reasons}"] * bool(missing), pictures)
+    excuse = f"Some graphs cannot be drawn. {reasons}"
+    return Section("Graphs", [excuse] if missing else [], pictures)
 
 
 def _wanted(result: RunResult, target: float | None) -> Iterator[tuple[str, tuple[Any, ...]]]:
     components = result._record.problem.components
     arguments: dict[str, list[tuple[Any, ...]]] = {
-        "drawComponents": [()] * (len(components) > 1),
+        "drawComponents": [()] if len(components) > 1 else [],
         "drawOutputs": [(i,) for i, read in enumerate(components) if read.envelope],
         "drawValidation": [(i,) for i in range(min(len(components), _MOST_VALIDATED))],
-        "drawProbabilityAtThresholds": [()] * (len(components) == 1),
+        "drawProbabilityAtThresholds": [()] if len(components) == 1 else [],
         "drawLifetime": [(0.95, target)],
     }
     has_evidence = "facts" in result._record.estimate.details

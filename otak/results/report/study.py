@@ -68,9 +68,9 @@ def _limits(envelope: Envelope, names: list[str]) -> list[str | Table]:
         rows.append((_listed(own), *(f"{end:.8g}".replace("-inf", "inf") for end in pair)))
     cells = [[name, *(end.replace("inf", "none") for end in ends)] for name, *ends in rows]
     parts: list[str | Table] = [Table(cells, ("outputs", "lower limit", "upper limit"), 1)]
-    return parts + [f"{len(counts) - len(rows)} more pairs of limits are not listed."] * (
-        len(counts) > len(rows)
-    )
+    if len(counts) > len(rows):
+        parts.append(f"{len(counts) - len(rows)} more pairs of limits are not listed.")
+    return parts
 
 
 def inputs(record: Record) -> Section:

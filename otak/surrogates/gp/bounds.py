@@ -110,6 +110,7 @@ def bounded(process: Any, u: Array, limits: Array, signs: Array) -> tuple[Any, f
     # A normal law keeps a tail beyond each bound, which in the bulk of the inputs would outweigh
     # any rare failure, however many calls were made there.
     (mean, sd), most = held.predict(u), _BULK * abs(held.mean(0 * u[:1])[0])
-    if most and (vague := sd > most).any():
+    vague = sd > most
+    if most and vague.any():
         held = held.given(u[vague], mean[vague], np.full(vague.sum(), most**2))
     return held, -log_mass

@@ -110,7 +110,7 @@ class FormSelection:
             self._best = self._tune(self._best.form, self._best.parameters, _STEPS)
             self._search()
             self._design, self._searched_at, search = (u, g), size, False
-        self._best = self._tune(self._best.form, self._best.parameters, _STEPS * bool(tune))
+        self._best = self._tune(self._best.form, self._best.parameters, _STEPS if tune else 0)
         if tune:
             self._tuned_at = size
         if search:
@@ -222,9 +222,8 @@ class FormSelection:
         for direction in self._directions(p.ridges):
             length = min(float(p.scales.min()), typical_scale(d))
             ridges = np.column_stack([p.ridges, direction * np.exp(-length)])
-            scales = np.maximum(
-                p.scales + _RIDGE_STRETCH[0], (length + _RIDGE_STRETCH[1]) * (not form.ridges)
-            )
+            least = 0.0 if form.ridges else length + _RIDGE_STRETCH[1]
+            scales = np.maximum(p.scales + _RIDGE_STRETCH[0], least)
             yield replace(form, ridges=form.ridges + 1), replace(p, scales=scales, ridges=ridges)
 
     def _directions(self, known: Array) -> list[Array]:

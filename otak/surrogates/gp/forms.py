@@ -83,10 +83,9 @@ class Form:
     def penalty(self, dimension: int) -> float:
         scales = _SCALES_CHARGE + _SCALE_CHARGE * max(dimension - _FREE_SCALES, 0)
         ridges = self.ridges * (_RIDGE_CHARGE + _RIDGE_INPUT_CHARGE * dimension)
-        others = _WARP_CHARGE * (self.warp != "none") + _NOISE_CHARGE * (
-            self.noisy > self.known_noise
-        )
-        return scales * (not self.isotropic) + ridges + others
+        warp = 0.0 if self.warp == "none" else _WARP_CHARGE
+        noise = _NOISE_CHARGE if self.noisy and not self.known_noise else 0.0
+        return (0.0 if self.isotropic else scales) + ridges + (warp + noise)
 
 
 @dataclass(frozen=True)
@@ -310,6 +309,7 @@ class Evidence:
         process.noise = float(np.sqrt(noise * process.variance))
         # However loose its value, a call that has failed must be predicted to.
         u, g = self._design
-        if g.ndim == 1 and len(failed := u[(g <= 0) & (self._remote > 0)]):
+        failed = u[(g <= 0) & (self._remote > 0)] if g.ndim == 1 else u[:0]
+        if len(failed):
             return bounded(process, failed, np.zeros(len(failed)), -np.ones(len(failed)))[0]
         return process

@@ -61,7 +61,9 @@ class Grouping(Learner[WorstCase]):
         self._last: WorstCase | None = None
 
     def attend(self, u: Array, weights: Array) -> None:
-        if self._last and (gap := self._last.gap).groups and (total := weights.sum()):
+        total = weights.sum()
+        if self._last and self._last.gap.groups and total:
+            gap = self._last.gap
             outputs = gap.outputs[gap.critical(u)[2]]
             shares = np.bincount(outputs, weights / total, len(self._shares))
             self._shares = _FADING * self._shares + (1 - _FADING) * shares
@@ -95,7 +97,7 @@ class Grouping(Learner[WorstCase]):
         (u, margins, beta), kernels = self._design, self._kernels
         shares = np.bincount(self._labels, self._shares, len(kernels)) + _WORTH_A_TRIAL / 10
         growths = len(u) / np.maximum([kernel.tuned_at for kernel in kernels], 1)
-        due = np.argsort(-shares * (growths - 1))[: _TUNED * has_news]
+        due = np.argsort(-shares * (growths - 1))[: _TUNED if has_news else 0]
         processes = []
         for label, kernel in enumerate(kernels):
             own = self._ranked[self._labels[self._ranked] == label]
@@ -114,7 +116,7 @@ class Grouping(Learner[WorstCase]):
         (u, margins, beta), live = self._design, self._ranked
         costs = np.array([process.costs(margins[:, live]) for process in processes])
         charge, shapes = _CHARGE + _CHARGE_PER_INPUT * u.shape[1], _shapes(margins[:, live])
-        for _ in range(_TRIED * has_news if len(u) > u.shape[1] + _LEADERS else 0):
+        for _ in range(_TRIED if has_news and len(u) > u.shape[1] + _LEADERS else 0):
             labels = costs.argmin(axis=0)
             open_ = np.array([is_due(len(u), size) for size in self._tried_at[live].tolist()], bool)
             open_ &= (labels == 0) | (np.bincount(labels)[labels] > 1)

@@ -158,7 +158,7 @@ class Piecewise(Posterior):
             u = np.vstack([point + self.sign * downhill, *towards])
             u = np.vstack([point, self._within_reach(label, u)])
             # Once the form is known, a call that only settles the sign there is worth as much.
-            bound = _ANY_CALL * (not self._lacks_slope(label))
+            bound = 0.0 if self._lacks_slope(label) else _ANY_CALL
             chances = np.append(bound, self._chance_to_show(label, u[1:]) ** _CAUTION)
         links, sd = correlation(process, u)
         news = np.where(sd**2 > _EXPLAINED * sd[0] ** 2, 1.0, _ANY_CALL)

@@ -155,7 +155,7 @@ class Design:
         )
         process = WarpedProcess(x, warp(g), *model)
         process.warping, process.design = warp, (self.u[rows], g)
-        process.noise = math.sqrt(size * shape.noise) * self.is_noisy
+        process.noise = math.sqrt(size * shape.noise) if self.is_noisy else 0.0
         return process
 
     def warps(self, g: Array) -> list[Warp]:
@@ -308,7 +308,8 @@ class Piece:
             plane = np.linalg.lstsq(linear_trend(x[self.rows]), values[self.rows], rcond=None)[0]
             slope = max(slope, float(np.linalg.norm(plane[1:])))
         rises = values[self.under, None] - values[self.rows]
-        rises -= _NOISE_REACH * math.sqrt(self.size * self.shape.noise) * design.is_noisy
+        if design.is_noisy:
+            rises -= _NOISE_REACH * math.sqrt(self.size * self.shape.noise)
         return bool(np.any(rises > _STEEPER * slope * cdist(x[self.under], x[self.rows])))
 
     @property

@@ -25,7 +25,7 @@ def own_bends(x: Array, rises: Array) -> Array:
     (size, dimension), products, bends = x.shape, x.T @ x, np.zeros(x.shape[1])
     count = min((size - 1) // 3, dimension // 3, _MOST_SHARED)
     for turn in range(_TURNS if count else 1):
-        shared = np.linalg.svd(rises - x * bends, full_matrices=False)[2][: count * bool(turn)]
+        shared = np.linalg.svd(rises - x * bends, full_matrices=False)[2][: count if turn else 0]
         apart = np.eye(dimension) - shared.T @ shared
         matrix = apart * products + _STEADY * np.eye(dimension)
         bends = np.linalg.solve(matrix, np.sum(x * (rises @ apart), axis=0))

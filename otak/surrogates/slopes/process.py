@@ -208,7 +208,7 @@ class Rows:
         points, values, nugget = self._observed(scales, math.exp(shape.noise))
         bowls = np.column_stack([np.ones(dimension), np.sqrt(self.scatter)])
         bowls *= (scales / scales[0])[:, None] ** 2
-        trend, variance = BowlTrend(bowls[:, : 2 * (len(self.told) > _FEW_CALLS)]), None
+        trend, variance = BowlTrend(bowls[:, : 2 if len(self.told) > _FEW_CALLS else 0]), None
         if len(self.told) < _FEW_CALLS:
             variance = (_USUAL_BEND * np.linalg.norm(self.slope) * scales[0] ** 2) ** 2 / dimension
         kernel = SlopeKernel(shape.is_rough)

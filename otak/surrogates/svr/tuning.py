@@ -65,7 +65,8 @@ class Tuner:
         scales = 1 if kernel == "isotropic gaussian" else dimension
         self._gammas, self._nus = slice(2, 2 + scales), slice(2 + scales, None)
         gamma = np.subtract(_GAMMA, [0, math.log(dimension) / 2, 0, 0])
-        rows = [_PENALTY, _TUBE, *[gamma] * scales, *[_NU] * (dimension * (kernel == "matern"))]
+        smoothness = [_NU] * dimension if kernel == "matern" else []
+        rows = [_PENALTY, _TUBE, *[gamma] * scales, *smoothness]
         self._low, self._first, self._high, self._units = np.array(rows).T
         self._best, self._sigma, self._searches, self._turn = self._first, _FIRST_STEP, 0, -1
 
