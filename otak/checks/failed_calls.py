@@ -21,7 +21,8 @@ _MOST_BORDER_CALLS = 200  # a border that is still open by then widens the inter
 _MOST_ROUNDS = 8  # of the method, each of which may meet another such region
 _CRASHES_IN_A_ROW = 3  # a region that is mostly false seldom passes so many
 _STEP_POINTS = 10_000  # they give the region's probability well enough to choose a call
-_PROBE_REACH = (0.15, 0.02)  # from a crash to the calls that test it; the second, if it is failure
+_PROBE_REACH = 0.15  # the calls that test a crash lie this far from it
+_CLOSE_PROBE_REACH = 0.02  # they lie closer if a crash counts as failure
 _SPARE_CRASHES = 4  # over the dimension: fewer do not outline a region
 _LEAST_ERROR = 0.4  # the border of a crash region is always allowed this much of the target's error
 _BORDER_SHARE = 0.6  # it takes this share of the variance that is left
@@ -135,7 +136,7 @@ def _next_calls(claim: Claim) -> Request:
         return Request()
     for component, region in survey.crash_regions.items():
         # A small region must not pass for an accident if it counts as failure.
-        u = view.near(region.probes(_PROBE_REACH[counted]))
+        u = view.near(region.probes(_CLOSE_PROBE_REACH if counted else _PROBE_REACH))
         u = u[view.is_new(u, component, anywhere=True)][:count]
         if len(u):
             return Request(u, component)

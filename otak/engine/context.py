@@ -14,6 +14,7 @@ import otak
 from otak.evaluation.evaluator import Evaluator
 from otak.inference.settings import Settings
 from otak.inference.study import Study
+from otak.results.record import Context
 
 _ALWAYS_LISTED = (
     "MaximumCoefficientOfVariation",
@@ -30,18 +31,18 @@ _NOT_LISTED = (
 _LONGEST_VALUE = 200  # characters
 
 
-def context(study: Study, evaluator: Evaluator) -> dict[str, Any]:
-    """`tests` are the places, among all the calls, of those that searched for hidden modes."""
+def context(study: Study, evaluator: Evaluator, coarse: tuple[int, float]) -> Context:
     ledger = study.ledger
     tests = [i for i, c in enumerate(ledger.everything()) if not ledger.optional.isdisjoint(c.keys)]
     return {
         "settings": _settings(study.settings),
         "asPublished": study.settings.as_published,
         "policy": evaluator.policy,
-        "journal": evaluator.journal and evaluator.journal.path,
+        "journal": evaluator.journal.path if evaluator.journal else None,
         "notes": dict(study.notes),
         "tests": tests,
         "otherCalls": study.other_calls,
+        "coarse": coarse,
         "time": time.time(),
         "versions": {
             "otak": otak.__version__,

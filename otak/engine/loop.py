@@ -99,7 +99,7 @@ class Loop:
             self._confirm(self.evaluator, self.budget.left() - recorded)
         self.sides.update()
         for side in self.sides.in_use():
-            side.prepare(self.evaluator, self._executor, self.settings)
+            self._prepare(side, self.evaluator)
         self.sides.follow_journal()
         for side in self.sides.in_use():
             self._confirm(side.evaluator, math.inf)
@@ -124,11 +124,15 @@ class Loop:
     def _executor(self) -> Any:
         return self.dispatcher.pool and self.dispatcher.pool.workers.given
 
+    def _prepare(self, side: SideCalls, main: Evaluator) -> None:
+        block, limit = self.settings["BlockSize"], self.settings["MaximumCallDuration"]
+        side.prepare(main, self._executor, block, limit)
+
     def _confirm(self, evaluator: Evaluator, calls_left: float) -> None:
         """Refuse a journal whose calls are not those of the model at hand."""
         if evaluator.needs_fingerprint():
             side = SideCalls(evaluator.problem)
-            side.prepare(evaluator, self._executor, self.settings)
+            self._prepare(side, evaluator)
             repeats.confirm(evaluator, side, calls_left, self.settings.is_stochastic)
 
     def _note_state(self) -> None:
@@ -368,7 +372,7 @@ class Loop:
             tuple(history),
             stop,
             duration,
-            context(study, self.evaluator) | {"coarse": self.sides.coarse_spent()},
+            context(study, self.evaluator, self.sides.coarse_spent()),
             tuple(study.plain.calls) if study.problem.wiring else (),
         )
 

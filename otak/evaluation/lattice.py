@@ -7,8 +7,8 @@ import numpy as np
 
 from otak._types import Array
 
-# It takes 5 values on a lattice to rule out a coincidence, and 8 are read at most.
-_LATTICE_VALUES = (5, 8)
+_LEAST_VALUES = 5  # so many values on a lattice are no coincidence
+_MOST_VALUES = 8  # only so many are read, the nearest to 0
 _LATTICE_STEPS = 10_000  # any values would fit a lattice of many more steps
 _LATTICE_ERROR = 1e-11  # they must lie on it to within this share of their range
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly, and need no random numbers
@@ -18,8 +18,8 @@ _FINE = 0.1  # of the margins' range: longer steps are levels of the model, not 
 def lattice_step(g: Array) -> float:
     """The step to which the margins nearest to 0 have been rounded, or 0."""
     values = np.unique(g)
-    values = np.sort(values[np.argsort(np.abs(values))[: _LATTICE_VALUES[1]]])
-    if len(values) < _LATTICE_VALUES[0]:
+    values = np.sort(values[np.argsort(np.abs(values))[:_MOST_VALUES]])
+    if len(values) < _LEAST_VALUES:
         return 0.0
     places = (values - values[0]) / np.ptp(values)
     ratios = [Fraction(place).limit_denominator(_LATTICE_STEPS) for place in places]

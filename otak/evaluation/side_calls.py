@@ -37,10 +37,10 @@ class SideCalls:
         self.is_ending: Callable[[], bool] = lambda: False
         """Whether the time of the run is up, or its stop callback has spoken."""
 
-    def prepare(self, main: Evaluator, executor: Any, settings: Any) -> None:
-        """Call as the run does: with its executor and its limits."""
+    def prepare(self, main: Evaluator, executor: Any, block: int, limit: float) -> None:
+        """Call as the run does: on its executor, by its `block`, for `limit` seconds at most."""
         self.evaluator.codes = main.codes
-        self._block, self._limit = settings["BlockSize"], settings["MaximumCallDuration"]
+        self._block, self._limit = block, limit
         self._dispatcher.use(executor)
 
     def use_journal(self, path: str, version: str | None) -> None:

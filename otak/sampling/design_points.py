@@ -16,7 +16,8 @@ _STEPS = 6  # a centre need not be exact
 _SLOPE_STEP = 0.5  # a step of this length gets over small atoms
 _FLATTENING = 0.7  # a power of a mode's probability, which its index gives only roughly
 _NEGLIGIBLE = 1e-3  # of the likeliest mode's share
-_PRECISIONS = (0.4, 0.9)  # a term is widened down to the first; above the second, not at all
+_LEAST_PRECISION = 0.4  # a term is widened down to this precision at most
+_FLAT_PRECISION = 0.9  # above this one, it is not widened at all
 
 Sides = Callable[..., Array]
 """``sides(u)`` has a column for each limit state, and ``sides(u, j)`` reads row i at ``j[i]``."""
@@ -39,9 +40,8 @@ def design_terms(sides: Sides, dimension: int) -> list[Term]:
         values = sides(around, np.tile(chosen, len(stencil))).reshape(len(stencil), -1)
         ahead, precisions = _projected(points, values, _SLOPE_STEP)
         points = points + _DAMPING * (ahead - points)
-    ratios = (
-        np.where(precisions < _PRECISIONS[1], np.maximum(precisions, _PRECISIONS[0]), 1) ** -0.5
-    )
+    bounded = np.maximum(precisions, _LEAST_PRECISION)
+    ratios = np.where(precisions < _FLAT_PRECISION, bounded, 1) ** -0.5
     logs = log_ndtr(-np.linalg.norm(points, axis=1)) + np.log(ratios).sum(axis=1)
     shares = np.exp(_FLATTENING * (logs - logs.max()))
     return [

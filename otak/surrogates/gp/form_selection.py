@@ -42,7 +42,8 @@ _FIRST_GAP = -0.5  # the logarithm of a new warp's knee starts from here
 _FIRST_NOISE = -9.0  # the logarithm of a new noise starts from here
 _KNOWN_NOISE = 0.0  # for a model that is known to be noisy, it starts from here
 _NOISY_TREND = (5.0, 0.0, 0.0)  # the trend of such a model starts as a bent plane
-_RIDGE_STRETCH = (0.7, 1.5)  # a new ridge takes over from the axes, whose scales grow
+_RIDGE_STRETCH = 0.7  # a new ridge takes over from the axes, so their log scales grow by this
+_FIRST_RIDGE_STRETCH = 1.5  # with the first ridge, they start at least this far above its own
 _SLOPE_POINTS = 60  # the slopes at so many calls propose directions
 _SLOPE_STEP = 0.05  # they are finite differences with this step
 _SAME_DIRECTION = 0.95  # two directions with this cosine are only tried once
@@ -222,8 +223,8 @@ class FormSelection:
         for direction in self._directions(p.ridges):
             length = min(float(p.scales.min()), typical_scale(d))
             ridges = np.column_stack([p.ridges, direction * np.exp(-length)])
-            least = 0.0 if form.ridges else length + _RIDGE_STRETCH[1]
-            scales = np.maximum(p.scales + _RIDGE_STRETCH[0], least)
+            least = 0.0 if form.ridges else length + _FIRST_RIDGE_STRETCH
+            scales = np.maximum(p.scales + _RIDGE_STRETCH, least)
             yield replace(form, ridges=form.ridges + 1), replace(p, scales=scales, ridges=ridges)
 
     def _directions(self, known: Array) -> list[Array]:

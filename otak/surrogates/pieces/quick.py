@@ -32,7 +32,7 @@ _SHAPES = ((1e-4, 1e-11), (3e-2, 1e-10), (1.0, 1e-9), (30.0, 1e-8), (1e3, 1e-6),
 _NOISY_SHAPES = tuple((bend, noise) for bend in (1e-2, 1.0) for noise in (2e-4, 3e-3, 2e-2, 0.1))
 """The same for a model that is known to be noisy, from 1.5 % of its slope to 30 %."""
 _NOISE_REACH = 6.0  # standard deviations: a smaller rise between two noisy calls is no jump
-_BEND_SPREAD = 5.0  # of the logarithm of the first, around that of a mildly bent plane
+_BEND_SPREAD = 5.0  # of the logarithm of the process's variance, around that of a mildly bent plane
 _JUMP_COST = 3.0  # most pieces have no jump, so one is charged this
 _LEAST_JUMP_CALLS = 3  # fewer calls cannot show one
 _STEEPER = 2.0  # times a piece's slope: a poor fit alone must not be taken for a jump
