@@ -54,8 +54,10 @@ def test_numerical_noise_needs_no_setting(sd):
         assert_holds(result, truth(sd))
         assert len(np.unique(model.points, axis=0)) == len(model.points)
         sizes.append(result.getNoiseStandardDeviation())
-    # One run in twenty takes most of so faint a noise for a shape; the others are 15 % off.
-    assert np.median(sizes) == pytest.approx(sd, rel=0.5)
+    # One run in five takes so faint a noise for a shape; the others are about 20 % off.
+    found = [size for size in sizes if size > 0]
+    assert len(found) >= 3 and max(found) < 2 * sd
+    assert np.mean(found) == pytest.approx(sd, rel=0.3)
 
 
 @pytest.mark.parametrize("formula", ["3 - u1", "3 - u1 + 0.3 * sin(2 * u2)", "3 - u1 - abs(u2)"])

@@ -49,15 +49,17 @@ RUNS = {
     ),
     "AveragedSVR": (otak.ASVR, make_event("1 - u1 + sin(u2)", 3), {"MaximumCallsNumber": 90}),
 }
+# A rival fits these problems as well on one design in five. Every other kind must win at once.
+CONTESTED = ("RationalProcess", "SlopedPieces")
 U = 1.5 * generator().standard_normal((40, 3))
 
 
 @cache
 def result(kind):
-    """A run whose final surrogate is of this kind; a rival may win on some designs."""
+    """A run whose final surrogate is of this kind."""
     set_seed()
     method, event, settings = RUNS[kind]
-    for _ in range(6):
+    for _ in range(3 if kind in CONTESTED else 1):
         found = solve(method, event, **settings)
         if f"'@': '{kind}'" in str(storage.stored(s=found._record.estimate.surrogates)):
             return found
