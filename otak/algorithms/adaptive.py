@@ -35,6 +35,7 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
     _is_default = True
     _by_responses: Callable[[Study], ByResponses] | None = None
     """Its question, if that can be answered from the responses of the event's solver."""
+    _suits = staticmethod(suits)
 
     def _defaults(self) -> dict[str, Any]:
         return {
@@ -50,7 +51,7 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
     def _learn(self, study: Study) -> Steps:
         study.coarse = None
         steps = study.bookmark and study.resumed(study.bookmark)
-        if not steps and self._by_responses and suits(study):
+        if not steps and self._by_responses and self._suits(study):
             steps = self._by_responses(study).steps()
         if steps:
             if stop := (yield from steps):
@@ -87,7 +88,7 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
 
     @property
     def _learns_responses(self) -> bool:
-        return bool(self._by_responses and suits(self._loop.study))
+        return bool(self._by_responses and self._suits(self._loop.study))
 
     def _initial_calls(self) -> int:
         """Any earlier call of a solver counts, wherever it lies."""

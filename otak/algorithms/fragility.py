@@ -8,15 +8,19 @@ import openturns as ot
 
 from otak import _checks
 from otak.algorithms.adaptive import AdaptiveAlgorithm
+from otak.engine.evidence import EvidenceSettings
 from otak.engine.system import SystemAlgorithm
 from otak.inference.estimate import Estimate
 from otak.inference.request import Steps
 from otak.inference.study import Study
+from otak.problem.evidence import Fact, random_reads
 from otak.problem.problem import Problem
 from otak.problem.sweep import Sweep
+from otak.questions.curve.by_responses import CurveByResponses
 from otak.questions.curve.family import Family
 from otak.questions.curve.target import Target
 from otak.questions.curve.whole_curve import WholeCurve
+from otak.questions.family_by_responses import suits_a_family
 from otak.results.fragility import FragilityResult
 from otak.results.html import html_table, problem_rows
 from otak.results.record import Record
@@ -29,7 +33,7 @@ _FLOOR_OR_TARGET = (
 )
 
 
-class AdaptiveFragility(AdaptiveAlgorithm, SystemAlgorithm):
+class AdaptiveFragility(AdaptiveAlgorithm, EvidenceSettings, SystemAlgorithm):
     """The failure probability against a load, an age or a dimension, from one surrogate.
 
     One input is swept over an interval, and its own law is set aside. The curve need not be
@@ -41,7 +45,7 @@ class AdaptiveFragility(AdaptiveAlgorithm, SystemAlgorithm):
         Any event that :class:`AdaptiveReliability` takes.
     input : str or int
         The name or the index of the input to sweep. It must be independent of the others; a
-        :class:`openturns.Dirac` will do as its law.
+        :class:`openturns.Dirac` will do as its law. Evidence that reads it has it at that value.
     interval : :class:`openturns.Interval`
         Its values. The model is not called outside them.
 
@@ -66,6 +70,8 @@ class AdaptiveFragility(AdaptiveAlgorithm, SystemAlgorithm):
     """
 
     _result_class: Any = FragilityResult
+    _by_responses = CurveByResponses
+    _suits = staticmethod(suits_a_family)
     _verifies = False
     _curve: tuple[Estimate, Estimate] | None = None
 
@@ -82,6 +88,14 @@ class AdaptiveFragility(AdaptiveAlgorithm, SystemAlgorithm):
 
     def _defaults(self) -> dict[str, Any]:
         return super()._defaults() | {"MinimumProbability": _FLOOR}
+
+    def _check_fact(self, fact: Fact) -> None:
+        if (column := self.getInput()) in random_reads(fact):
+            raise ValueError(
+                f"The evidence reads the swept input {self._problem.input_names[column]!r}, whose "
+                "law is random, so its value at that time is unknown. Give it an ot.Dirac at that "
+                "value, or have the evidence's model read another input."
+            )
 
     def _answer(self, study: Study) -> Steps:
         family = Family(study)

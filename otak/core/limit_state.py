@@ -3,7 +3,9 @@
 import numpy as np
 
 from otak._types import Array
+from otak.problem.design_map import DesignMap
 from otak.problem.problem import Problem
+from otak.problem.sweep import Slice
 
 FARTHEST = 8.5
 """Standard deviations: no law is sound beyond, so no point is sought there."""
@@ -26,10 +28,14 @@ class LimitState:
         """The same inputs, as standard points of the `problem`."""
         return u
 
-    def table(self, u: Array) -> Array:
+    def physical(self, u: Array) -> Array:
         x = self.problem.space.to_physical(u)
         if sweep := self.problem.sweep:
             x[:, sweep.column] = np.clip(x[:, sweep.column], sweep.low, sweep.high)
+        return x
+
+    def table(self, u: Array) -> Array:
+        x = self.physical(u)
         return self._wiring.table(x) if self._wiring else x
 
     def sent(self, table: Array) -> Array:
@@ -76,3 +82,22 @@ class LimitState:
             gap = read.margin_of(outputs[read.model]) - limit.offset
             gaps.append(np.where(gap == 0, limit.strict * np.finfo(float).tiny, limit.sign * gap))
         return problem.gate.margin(gaps)
+
+
+class Section(LimitState):
+    """The event at one value of a parameter: a swept input, or a design.
+
+    Its `inputs` have a law of their own, on some `axes` of the problem's; the others are idle.
+    """
+
+    def __init__(self, problem: Problem, inputs: Slice | DesignMap, axes: Array) -> None:
+        super().__init__(problem)
+        self.inputs, self.axes = inputs, axes
+
+    def lifted(self, u: Array) -> Array:
+        return self.inputs.lift(u[:, self.axes])
+
+    def physical(self, u: Array) -> Array:
+        if isinstance(self.inputs, DesignMap):
+            return self.inputs.physical(u[:, self.axes])
+        return super().physical(self.lifted(u))

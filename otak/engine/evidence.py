@@ -21,7 +21,7 @@ class EvidenceSettings(Algorithm):
             another :class:`ComposedModel` may, the two share its calls. A symbolic function is
             applied exactly. Any other model is learnt from calls of its own.
         """
-        self._set("Evidence", evidence.with_event(self._settings.facts, self._problem, event))
+        self._add_facts(evidence.with_event(self._settings.facts, self._problem, event))
 
     def getEvidence(self) -> list[ot.RandomVector]:
         """Return the events that have happened; an intersection is listed by its members."""
@@ -40,7 +40,7 @@ class EvidenceSettings(Algorithm):
             error that they share is one more input.
         """
         facts = self._settings.facts
-        self._set("Evidence", evidence.with_measurement(facts, self._problem, vector, value, error))
+        self._add_facts(evidence.with_measurement(facts, self._problem, vector, value, error))
 
     def getMeasurements(self) -> list[tuple[ot.RandomVector, float, ot.Distribution]]:
         """Return the vector, the value and the error of each measurement."""
@@ -50,6 +50,14 @@ class EvidenceSettings(Algorithm):
             vector = ot.CompositeRandomVector(event.getFunction(), event.getAntecedent())
             found.append((ot.RandomVector(vector), event.getThreshold(), fact.error))
         return found
+
+    def _add_facts(self, facts: tuple[evidence.Fact, ...]) -> None:
+        for fact in facts[len(self._settings.facts) :]:
+            self._check_fact(fact)
+        self._set("Evidence", facts)
+
+    def _check_fact(self, fact: evidence.Fact) -> None:
+        """Refuse one that has no meaning for this question."""
 
     def _check_combinations(self, asking: bool) -> None:
         """A service life has the same limits as evidence."""

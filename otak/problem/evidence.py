@@ -7,15 +7,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import openturns as ot
 
 from otak._storable import Storable
+from otak._types import Array
 from otak.problem.events import antecedent, checked_event, read_event, solver_identities
+from otak.problem.formula import evaluated
 from otak.problem.problem import Problem
 
 _EVALUATION = re.compile(r"class=(\w+)Evaluation")
 # The kinds of function that OpenTURNS builds out of formulas alone.
 _FORMULAS = {"Symbolic", "Linear", "Identity", "Marginal", "Parametric", "Composed", "Aggregated"}
+_TRIAL_POINTS = 50  # at which an input must change nothing, to count as unread
 _VECTOR = "ot.CompositeRandomVector(model, inputs), with the inputs of the event"
 
 
@@ -72,6 +76,27 @@ def with_measurement(
     reading = ot.RandomVector(ot.ThresholdEvent(vector, ot.LessOrEqual(), float(value)))
     fact = _fact(facts, failure, reading, "vector")
     return (*facts, replace(fact, error=ot.Distribution(error)))
+
+
+def random_reads(fact: Fact) -> list[int]:
+    """The random inputs that a `fact` depends on. A solver is taken to read all that it gets."""
+    problem, rng = fact.problem, np.random.default_rng(0)
+    space, wiring = problem.space, problem.wiring
+    x, other = map(space.to_physical, rng.standard_normal((2, _TRIAL_POINTS, space.dimension)))
+    responses = rng.lognormal(size=(len(x), len(problem.solver_outputs(0))))
+
+    def seen(points: Array) -> Array:
+        if fact.solver is None:
+            outputs = [evaluated(model, points) for model in problem.models]
+        elif wiring:
+            outputs = [wiring.answered(wiring.table(points), responses)]
+        else:
+            return points
+        values = np.column_stack([read.value(outputs[read.model]) for read in problem.components])
+        return values if fact.solver is None else np.hstack([values, problem.sent(points)])
+
+    moved = (np.where(np.arange(x.shape[1]) == column, other, x) for column in space.random)
+    return space.random[[not np.array_equal(seen(own), seen(x), True) for own in moved]].tolist()
 
 
 def _members(event: ot.RandomVector) -> Iterator[ot.RandomVector]:

@@ -9,7 +9,6 @@ from otak.checks.account import accounted
 from otak.checks.check import Claim
 from otak.checks.failed_calls import with_failed_calls
 from otak.checks.suite import Checks
-from otak.inference.calibration import UNCHECKED
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.estimator import Answer, Estimator, final_estimate
 from otak.inference.learners import SystemLearner, missed_steps
@@ -18,16 +17,11 @@ from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
 from otak.inference.uncertainty import Uncertainty
 from otak.inference.view import View
+from otak.questions.floor import UNDER_FLOOR, bounded, is_under, unchecked
 from otak.questions.question import Question, verdict
 
-UNDER_FLOOR = 3.0
-"""A probability needs no accuracy this factor under its floor."""
 CHECK_POINTS = 3000
 """Of a sample that compares two posteriors or two places, whose errors then mostly cancel."""
-
-
-def unchecked(estimate: Estimate) -> Estimate:
-    return replace(estimate, surrogate_variance=UNCHECKED**2 * estimate.surrogate_variance)
 
 
 def reached(estimate: Estimate) -> Estimate:
@@ -97,7 +91,7 @@ class Member(Question):
 
     def is_decided(self, estimate: Estimate) -> bool:
         """Whether it only has to lie on one side of its floor, and clearly does."""
-        return unchecked(estimate).interval()[1] < self.floor / UNDER_FLOOR
+        return is_under(estimate, self.floor)
 
     def is_met(self, answer: Answer) -> bool:
         return answer.meets_target or self.is_decided(answer.estimate)
@@ -125,10 +119,7 @@ class Member(Question):
         return Request(*uncertainty.best_calls(costs, count, lambda c: running(view.place(c))))
 
     def bounded(self, estimate: Estimate) -> Estimate:
-        """Under the floor, no more has been tested than that it lies there."""
-        if not self.is_decided(self.last):
-            return estimate
-        return replace(estimate, below=1.0, above=estimate.above + self.floor / UNDER_FLOOR)
+        return bounded(estimate, self.floor) if self.is_decided(self.last) else estimate
 
     def finish(
         self, before: Callable[[], Steps] | None = None

@@ -12,11 +12,12 @@ from otak.evaluation.tables import named_sample
 from otak.problem.sweep import END, Sweep
 from otak.results import graphs
 from otak.results.analysis import _finite
-from otak.results.base import RunResult, opened_record, stored_record
+from otak.results.base import opened_record, stored_record
 from otak.results.curve import Curve
 from otak.results.functions import named_point
 from otak.results.levels import written
 from otak.results.record import Record
+from otak.results.updated import Updated
 
 _SHOWN = 5  # values of the parameter in a summary
 _ROUNDING = 1e-9  # of the interval, by which a value may pass its ends
@@ -24,7 +25,7 @@ _DRAWN = 12  # points in each gap between nodes
 _ROOM = 30.0  # a graph goes this far under the least probability that was asked for
 
 
-class FragilityResult(RunResult):
+class FragilityResult(Updated):
     """A failure probability against one input, from :class:`~otak.AdaptiveFragility`.
 
     Its band counts the sampling, the surrogate, and the interpolation between the values at which

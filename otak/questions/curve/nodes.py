@@ -12,7 +12,9 @@ from otak.inference.estimator import Answer
 from otak.inference.request import MaySteps, Request, Steps, until
 from otak.problem.sweep import Slice
 from otak.questions.curve.family import NEAR, CurveFit
-from otak.questions.member import CHECK_POINTS, Member, unchecked
+from otak.questions.curve.places import LIKELY
+from otak.questions.floor import unchecked
+from otak.questions.member import CHECK_POINTS, Member
 from otak.questions.question import converge
 from otak.results.curve import score
 from otak.surrogates.schedule import check_stride, stride
@@ -22,7 +24,6 @@ SAME_TEST = 0.5
 
 _ROUGH = 0.1  # a coefficient of variation, which all nodes reach before any is refined
 _FEW_CHALLENGES = 6  # between the tested nodes: they meet three flat modes in four
-_LIKELY = 0.1  # a probability that no hidden mode could raise by far
 _TURN = 30  # steps at one node before the others have a turn: about what one probability takes
 _ERROR_GROWTH = 1.5  # a node is learnt again if its error has grown so; less is sampling noise
 
@@ -128,7 +129,7 @@ class Node(Member):
     def challenge(self) -> Iterator[Request]:
         """A short search for a mode that would take the curve far above its estimate here."""
         estimate, floor = self.current.estimate, self.family.floor
-        if estimate.probability > (self.family.target or _LIKELY):
+        if estimate.probability > (self.family.target or LIKELY):
             return
         claim = Claim(self.view, estimate, bound=max(estimate.probability, floor))
         self.shared.report(self.place, estimate)

@@ -1,9 +1,7 @@
 """What a whole curve and a target have in common: nodes that are settled in turn."""
 
-import math
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -13,20 +11,20 @@ from otak.inference.request import Request, Steps
 from otak.problem.sweep import END
 from otak.questions.curve.family import CurveFit, Family
 from otak.questions.curve.nodes import Node
+from otak.questions.curve.places import (
+    FINEST,
+    FIRST_PLACES,
+    apart,
+    peaks,
+    search_note,
+    uncalled,
+    verdict,
+)
 from otak.results.curve import score
 
-FINEST = 2 * END / 400
-"""A gap between nodes that is this narrow is not split again."""
 SAME_PLACE = FINEST / 40
 
-# Ends first, then by halves: each node is then refined between known ones.
-_FIRST_PLACES = END * np.array([-1, 1, 0, -0.5, 0.5, -0.75, 0.75, -0.25, 0.25])
 _SEARCHED_PLACES = END * np.linspace(-7 / 8, 7 / 8, 8)  # the middle of each eighth of the interval
-_MOST_NODES = 120
-_UNCALLED = 2 * END / 16  # no longer stretch of a curve is left without a call
-_OFF_NODE = 0.02  # of such a stretch: a call on a node would pass for one that the node needed
-_SCAN_PLACES, _SCAN_POINTS, _SCAN_SPREAD = 257, 200, 1.5
-_PEAK, _PEAK_POINTS = 2.0, 3  # times the failures at the ends of a gap, and so many more points
 
 
 class Plan:
@@ -38,7 +36,7 @@ class Plan:
         self.study, self.family, self.shared = family.study, family, CurveFit(family)
         self.nodes: list[Node] = []
         self._scanned_at = -1
-        self._add(_FIRST_PLACES.tolist())
+        self._add(FIRST_PLACES.tolist())
 
     def steps(self) -> Steps:
         """`learn`, a block at a time: whoever asks for one job at a time gets one."""
@@ -87,10 +85,8 @@ class Plan:
 
     def _add(self, places: Sequence[float]) -> bool:
         size = len(self.nodes)
-        for place in places:
-            is_apart = all(abs(place - node.place) > FINEST / 4 for node in self.nodes)
-            if is_apart and len(self.nodes) < _MOST_NODES:
-                self.nodes.append(Node(self.shared, place))
+        known = [node.place for node in self.nodes]
+        self.nodes += [Node(self.shared, place) for place in apart(places, known)]
         self.shared.places = [node.place for node in self.nodes]
         return len(self.nodes) > size
 
@@ -105,14 +101,9 @@ class Plan:
         return found
 
     def _probe(self) -> Generator[Request, None, None]:
-        """A call in each long stretch, since no variance hints at a peak that the fit lacks."""
         for component, called in self._called().items():
-            places = np.union1d(called, [-END, END])
-            for a, b in pairwise(places):
-                count = math.ceil((b - a) / _UNCALLED - 1e-9)
-                for step in range(1, count):
-                    node = Node(self.shared, a + (b - a) * (step + _OFF_NODE) / count)
-                    yield from node.probe(component)
+            for place in uncalled(called):
+                yield from Node(self.shared, place).probe(component)
 
     def _search_between(self) -> Iterator[Request]:
         """A few challenges in each stretch, for a mode that only exists between tested nodes."""
@@ -127,18 +118,12 @@ class Plan:
         if self._scanned_at == (calls := len(study.ledger.calls)):
             return []
         self._scanned_at, nodes = calls, np.array([node.place for node in self._in_order()])
-        places = np.union1d(np.linspace(-END, END, _SCAN_PLACES), nodes)
-        u = _SCAN_SPREAD * study.rng.standard_normal((_SCAN_POINTS, study.dimension))
-        u = np.tile(u, (len(places), 1))
-        u[:, self.family.axis] = np.repeat(places, _SCAN_POINTS)
-        means, sds = system.predict(u)
-        both = np.reshape([system.fails(means), system.chance(means, sds)], (2, len(places), -1))
-        return [
-            float(places[a + np.argmax(counts[a:b])])
-            for counts in both.sum(axis=2)
-            for a, b in pairwise(np.searchsorted(places, nodes))
-            if counts[a:b].max() > _PEAK * max(counts[a], counts[b]) + _PEAK_POINTS
-        ]
+
+        def failing(u: Array) -> list[Array]:
+            means, sds = system.predict(u)
+            return [system.fails(means), system.chance(means, sds)]
+
+        return peaks(nodes, failing, self.family.axis, study.dimension, study.rng)
 
     def _report(self, nodes: Sequence[Node], estimates: Sequence[Estimate]) -> None:
         """The study's own estimate is the nearest to the floor, where far tails count."""
@@ -156,18 +141,8 @@ class Plan:
 
     def _note_search(self, tested: Sequence[Node]) -> None:
         if tested and self.study.settings["ChallengesNumber"]:
-            words = f"Hidden failure modes were searched for at {self._values(tested)}."
-            self.study.notes["search"] = words
+            self.study.notes["search"] = search_note(self._values(tested))
 
     def _verdict(self, poor: dict[Node, str]) -> Stop:
         """`poor` has the nodes that are not good enough, each with the reason."""
-        if poor:
-            words = f"The target coefficient of variation is not met at {self._values(poor)}."
-            return Stop(False, f"{words} {next(iter(poor.values()))}")
-        if len(self.nodes) >= _MOST_NODES:
-            return Stop(
-                False,
-                f"The curve has more bends than {_MOST_NODES} nodes can follow. Sweep a shorter "
-                "interval.",
-            )
-        return Stop(True, self.success)
+        return verdict(len(self.nodes), self._values(poor), [*poor.values()], self.success)

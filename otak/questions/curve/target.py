@@ -13,7 +13,8 @@ from otak.inference.system import SystemPosterior
 from otak.problem.sweep import END
 from otak.questions.curve.family import NEAR, CurveFit, Family
 from otak.questions.curve.nodes import SAME_TEST, Node
-from otak.questions.curve.plan import FINEST, SAME_PLACE, Plan
+from otak.questions.curve.places import EACH_CROSSING, FINEST, NO_CROSSING
+from otak.questions.curve.plan import SAME_PLACE, Plan
 from otak.questions.member import CHECK_POINTS
 from otak.results.curve import score
 from otak.sampling.population import Population
@@ -74,7 +75,7 @@ class Crossing(Node):
 class Target(Plan):
     """Each crossing is known accurately, and the other nodes are known to lie on one side of it."""
 
-    success = "The coefficient of variation is met at each crossing, and the checks are passed."
+    success = EACH_CROSSING
 
     def __init__(self, family: Family) -> None:
         super().__init__(family)
@@ -167,4 +168,4 @@ class Target(Plan):
             )
         if not (stop := super()._verdict(poor)).converged or self._crossings:
             return stop
-        return Stop(True, "The curve does not cross the target in this interval.")
+        return Stop(True, NO_CROSSING)

@@ -4,30 +4,25 @@ from collections.abc import Generator
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import ndtr
 
 from otak.inference.estimate import Estimate
 from otak.inference.request import Request, Steps
 from otak.problem.sweep import END
 from otak.questions.curve.family import NEAR
 from otak.questions.curve.nodes import SAME_TEST, Node
-from otak.questions.curve.plan import FINEST, SAME_PLACE, Plan
-from otak.questions.member import UNDER_FLOOR
+from otak.questions.curve.places import FINEST, LIKELY, SURE, WHOLE_CURVE, is_bent, past_floor
+from otak.questions.curve.plan import SAME_PLACE, Plan
 from otak.results.curve import Curve, score
 from otak.surrogates.schedule import is_due
 
 _FIRST_TURNS = 3  # before the probes, which need some idea of where failure lies
 _MORE_TURNS = 9  # a node that is still unknown by then gains no more from the others' calls
-_INTERPOLATION = 0.5  # of the target coefficient of variation: the error allowed between nodes
-# Above the first probability, failure has no distinct modes and is costly to check, so that is only
-# done if such nodes fill half of the interval. Above the second, no hidden mode matters.
-_LIKELY, _SURE = 0.1, 0.9
 
 
 class WholeCurve(Plan):
     """Every node above the floor meets the target, and the curve is smooth between them."""
 
-    success = "The coefficient of variation is met down to the floor, and the checks are passed."
+    success = WHOLE_CURVE
 
     def learn(self) -> Steps:
         """Probes and tests come early, since their calls teach too."""
@@ -75,13 +70,10 @@ class WholeCurve(Plan):
                 continue
             z = score(np.array(p))
             if any(node.is_decided(node.last) for node in ends):
-                share = (score(self.family.floor / UNDER_FLOOR**0.5) - z[0]) / (z[1] - z[0])
-                places.append(a + (b - a) * float(np.clip(share, 0.1, 0.9)))
+                places.append(past_floor(self.family.floor, (a, b), z))
                 continue
-            middle = Estimate(float(ndtr(z.mean())), 0.0, 0.0)
-            error = (ndtr(z.mean() + slack) - ndtr(z.mean() - slack)) / (2 * middle.scale)
             were_learnt = all(np.any(np.abs(called - end) < SAME_PLACE) for end in (a, b))
-            if error > _INTERPOLATION * study.settings.target or were_learnt:
+            if is_bent(z, slack, study.settings.target) or were_learnt:
                 places.append((a + b) / 2)
         return places
 
@@ -91,13 +83,14 @@ class WholeCurve(Plan):
         places, floor = curve.places, self.family.floor
         p = np.array([node.last.probability for node in nodes])
         decided = np.array([node.is_decided(node.last) for node in nodes])
-        learnt = np.flatnonzero(~decided & (p <= _LIKELY))
+        learnt = np.flatnonzero(~decided & (p <= LIKELY))
         wanted = [int(np.argmin(np.abs(curve.scores - score(floor))))]
         if len(learnt):
             first, last = learnt[[0, -1]]
             middle = learnt[np.argmin(np.abs(places[learnt] - places[[first, last]].mean()))]
             wanted = [learnt[np.argmin(p[learnt])], first, last, middle]
-        if len(likely := np.flatnonzero((p > _LIKELY) & (p < _SURE))) and len(learnt):
+        # A likely failure is costly to check, so only if such nodes fill half of the interval.
+        if len(likely := np.flatnonzero((p > LIKELY) & (p < SURE))) and len(learnt):
             gaps = np.abs(places[likely, None] - places[wanted]).min(axis=1)
             wanted += [likely[np.argmax(gaps)]] * bool(gaps.max() > END)
         wanted += [i for i in (0, len(p) - 1, int(np.argmin(np.abs(places)))) if decided[i]]

@@ -30,8 +30,10 @@ def write(result: RunResult, path: Any, title: Any, target: Any) -> None:
         sections = [study.event(record), study.inputs(record), *assessment.evidence(result), *how]
         if isinstance(result, LifetimeResult):
             sections.append(assessment.life(result, target))
+        elif curve := findings.curve(result):
+            sections.append(curve)
         elif "facts" not in record.estimate.details:
-            sections.append(findings.curve(result) or findings.failure(result))
+            sections.append(findings.failure(result))
             sections += factors.sections(result, target)
     sections += findings.checks(result), failed_section(record), calls_section(record, file.stem)
     text = page.render(title or "Reliability report", findings.verdict(result, target), sections)
