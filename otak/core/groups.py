@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from otak._geometry import remoteness
 from otak._types import Array
 from otak.core.calls import Calls
 from otak.core.chart import Chart
@@ -15,6 +16,7 @@ from otak.surrogates.schedule import is_due
 _SPARE_CALLS = 8  # over the inputs: with fewer, no shape can be told from a smooth response
 _EXACT = 1e-3  # of a response's spread: one that is foreseen this well has no shape to find
 _HOPELESS = 12.0  # a shape whose cost is this far above the smooth one is not fitted at every step
+_CENTRAL = 0.25  # a remoteness: half way out, so that no skew of a law makes such a call look far
 _SURPRISE = 3.0  # standard deviations: such a call brings a search among the forms forward
 
 
@@ -57,9 +59,19 @@ class GroupLearner:
             shaped = self._shaped.fit(calls.inputs, calls.responses, beta, False)
             excess = self._shaped.cost - self._smooth.cost
             self._hopeless_at = size if excess > _HOPELESS else 0
-            fitted = shaped if excess < 0 else fitted
+            is_better = excess < 0 and self._holds(shaped, calls, far <= _CENTRAL, beta)
+            fitted = shaped if is_better else fitted
         self._last = replace(fitted, widening=self._widening(fitted, far <= 1))
         return self._last
+
+    def _holds(self, shaped: Shaped, calls: Calls, is_central: Array, beta: float) -> bool:
+        """A shape may smooth over the calls far out in its chart, where the evidence can lie."""
+        own = calls.only(is_central & (remoteness(self._chart(calls.inputs), beta) > 1))
+        if not len(own):
+            return True
+        drawn = shaped.at(own.inputs)(np.ones((len(own), shaped.fields)))
+        errors = np.abs(drawn - own.responses[:, self.columns])
+        return bool(errors.max() <= _EXACT * calls.responses[:, self.columns].std())
 
     def _is_surprised(self, calls: Calls, before: list[bytes]) -> bool:
         new = [row for row, key in enumerate(self._inputs) if key not in before]
