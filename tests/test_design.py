@@ -339,7 +339,7 @@ def test_the_constraint_that_is_missed_is_the_one_named(monkeypatch):
 
     original = Constraint.finish
     monkeypatch.setattr(Constraint, "finish", finish)
-    monkeypatch.setattr("otak.questions.design.optimum._POLISHES", 0)
+    monkeypatch.setattr("otak.questions.design.optimum.POLISHES", 0)
     message = solved(build("a - u", "b + 1 - v")).getStatusMessage()
     assert "misses constraint 1: its probability is 0.0015" in message
 

@@ -13,6 +13,7 @@ from scipy.special import ndtr
 from otak import _checks
 from otak._types import Array
 from otak.algorithms.adaptive import AdaptiveAlgorithm
+from otak.engine.evidence import EvidenceSettings
 from otak.engine.system import SystemAlgorithm
 from otak.inference.estimate import Estimate
 from otak.inference.request import Steps
@@ -20,9 +21,12 @@ from otak.inference.study import Study
 from otak.problem.constraints import Constraints, events_of
 from otak.problem.design_inputs import DesignInputs
 from otak.problem.designs import Designs
+from otak.problem.evidence import Fact, random_reads
 from otak.problem.problem import Problem
+from otak.questions.design.by_responses import DesignByResponses
 from otak.questions.design.optimum import Optimum
 from otak.questions.design.summary import completed
+from otak.questions.family_by_responses import suits_a_family
 from otak.results.design import DesignResult
 from otak.results.html import html_table
 from otak.results.record import Record
@@ -37,7 +41,7 @@ _NO_CONSTRAINT = (
 )
 
 
-class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
+class AdaptiveDesign(AdaptiveAlgorithm, EvidenceSettings, SystemAlgorithm):
     """The cheapest design whose failure probabilities all meet their targets.
 
     One surrogate for each output serves every design. The model is called where that can change the
@@ -56,6 +60,9 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
     -----
     The defaults are those of :class:`AdaptiveReliability`. Its coefficient of variation applies to
     each probability that comes within a factor of three of its target.
+
+    Evidence comes after the constraints, on a random vector of its own. Each input that it reads
+    has the law that every design gives it, or is fixed by an :class:`openturns.Dirac`.
 
     Examples
     --------
@@ -76,6 +83,7 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
     """
 
     _result_class: Any = DesignResult
+    _suits = staticmethod(suits_a_family)
     _verifies = False
     _summary: tuple[Estimate, Estimate] | None = None
     _constraints: Constraints | None = None
@@ -132,6 +140,8 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
                 f"{_MOST_CONSTRAINTS} at most. Join outputs of one kind, such as the stresses of "
                 "all members, in one otak.WorstCaseEvent."
             )
+        if self._settings.facts:
+            raise RuntimeError("The evidence has been matched with the models: add it afterwards.")
         study = self._loop.study
         is_used = study.seed or study.ledger.everything() or self._loop.evaluator.journal
         if is_used or self.getCosts() is not None:
@@ -211,12 +221,33 @@ class AdaptiveDesign(AdaptiveAlgorithm, SystemAlgorithm):
         return self._settings["NextJournal"] or super().getJournal()
 
     def _prepare(self) -> None:
-        if not self._targets:
-            raise ValueError(_NO_CONSTRAINT)
-        self._share()
+        self._failure()
         if path := self._settings["NextJournal"]:
             super().setJournal(path)
             del self._settings.given["NextJournal"]
+
+    def _failure(self) -> Problem:
+        if not self._targets:
+            raise ValueError(_NO_CONSTRAINT)
+        self._share()
+        return self._problem
+
+    def _check_fact(self, fact: Fact) -> None:
+        space, names = fact.problem.space, self._problem.input_names
+        if space.physical_dimension != len(names):
+            raise ValueError(
+                f"The evidence must be on the {len(names)} inputs that inputs_at describes, got "
+                f"{space.physical_dimension}. Its model may leave some of them unread."
+            )
+        for column in np.intersect1d(random_reads(fact), self._inputs.unshared(space)).tolist():
+            raise ValueError(
+                f"The evidence reads the input {names[int(column)]!r}, whose law is not that of "
+                "every design. Give it the law that inputs_at gives, if no design moves it; or "
+                "else an ot.Dirac at the value that it had then."
+            )
+
+    def _by_responses(self, study: Study) -> DesignByResponses:  # type: ignore[override]
+        return DesignByResponses(study, self._inputs, self._targets)
 
     def _answer(self, study: Study) -> Steps:
         return Optimum(study, self._inputs, self._targets).steps()

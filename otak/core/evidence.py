@@ -47,7 +47,7 @@ class Evidence:
     ) -> None:
         self.facts, self.limit_states = facts, [LimitState(fact.problem) for fact in facts]
         columns = facts[0].problem.space.random if facts else space.random[:0]
-        is_fresh = np.isin(columns, list(fresh))
+        is_fresh = np.isin(columns, list(fresh)) | ~np.isin(columns, space.random)
         self.axes = np.searchsorted(space.random, columns)
         """The coordinates of a point that the facts read."""
         self.axes[is_fresh] = space.dimension + np.arange(is_fresh.sum())

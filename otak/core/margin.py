@@ -46,8 +46,11 @@ class ComposedMargin(Posterior):
         """The model's outputs, for each row of `normals` as the errors of all points."""
         table = self._limit_state.table(u)
         responses = self.surrogate.at(self._limit_state.sent(table))
-        each = (responses(np.broadcast_to(row, (len(u), len(row)))) for row in normals)
-        return np.array([self._answered(table, y) for y in each])
+        each = responses(np.repeat(normals[:, None], len(u), axis=1))
+        outputs = self._answered(
+            np.tile(table, (len(normals), 1)), each.reshape(-1, each.shape[-1])
+        )
+        return outputs.reshape(len(normals), len(u), -1)
 
     def _margins(self, u: Array, normals: Array) -> Array:
         width = self._limit_state.width
@@ -64,6 +67,15 @@ class ComposedMargin(Posterior):
         margins = self._margins(u, np.eye(self.surrogate.fields + 1)[:, 1:])
         sd = np.nan_to_num(np.linalg.norm(margins[1:] - margins[0], axis=0))
         return np.nan_to_num(margins[0], nan=np.inf), sd
+
+    def covariance(self, a: Array, b: Array | None = None) -> Array:
+        """That of the formula's tangent too."""
+        u = a if b is None else np.vstack([a, b])
+        margins = self._margins(u, np.eye(self.surrogate.fields + 1)[:, 1:])
+        errors = np.nan_to_num(margins[1:] - margins[0])
+        links = np.array(self.surrogate.correlations(self._limit_state.sent_at(u)))
+        whole = np.einsum("fi,fj,fij->ij", errors, errors, links)
+        return whole if b is None else whole[: len(a), len(a) :]
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """The responses are left out, with no deviation; NaN for a call that is not ordinary."""

@@ -14,6 +14,7 @@ from otak.core.integral import Integral
 from otak.core.limit_state import LimitState
 from otak.core.paths import Paths
 from otak.core.surrogate import Surrogate
+from otak.core.updated import UpdatedLaw
 from otak.inference.calibration import NOTHING, reliability_index
 from otak.inference.estimate import Estimate
 from otak.sampling.population import Population
@@ -181,10 +182,9 @@ class Probability:
     def draw(self, size: int) -> Population:
         """A new importance sample for the event, weighted by the evidence."""
         own = self._integrals[0]
-        given, drawn = own.domain.given, own.mixture().draw(size, self._rng)
-        u, weights = given.place(drawn.u)
-        weights = weights * np.all([margin.median(u) <= 0 for margin in given.conditions], axis=0)
-        return Population(u, drawn.weights * weights / self.total, size)
+        drawn = own.mixture().draw(size, self._rng)
+        u, weights = UpdatedLaw(own.domain.given, self.total).place(drawn.u)
+        return Population(u, drawn.weights * weights, size)
 
     def finer(self, step: Step, variation: float, enough: float) -> Iterator[Estimate]:
         """Estimates on new samples that grow until their error is `variation`; `enough` if long."""

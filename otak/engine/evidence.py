@@ -6,6 +6,7 @@ import openturns as ot
 
 from otak.engine.algorithm import Algorithm
 from otak.problem import evidence
+from otak.problem.problem import Problem
 
 
 class EvidenceSettings(Algorithm):
@@ -21,7 +22,7 @@ class EvidenceSettings(Algorithm):
             another :class:`ComposedModel` may, the two share its calls. A symbolic function is
             applied exactly. Any other model is learnt from calls of its own.
         """
-        self._add_facts(evidence.with_event(self._settings.facts, self._problem, event))
+        self._add_facts(evidence.with_event(self._settings.facts, self._failure(), event))
 
     def getEvidence(self) -> list[ot.RandomVector]:
         """Return the events that have happened; an intersection is listed by its members."""
@@ -40,7 +41,7 @@ class EvidenceSettings(Algorithm):
             error that they share is one more input.
         """
         facts = self._settings.facts
-        self._add_facts(evidence.with_measurement(facts, self._problem, vector, value, error))
+        self._add_facts(evidence.with_measurement(facts, self._failure(), vector, value, error))
 
     def getMeasurements(self) -> list[tuple[ot.RandomVector, float, ot.Distribution]]:
         """Return the vector, the value and the error of each measurement."""
@@ -50,6 +51,10 @@ class EvidenceSettings(Algorithm):
             vector = ot.CompositeRandomVector(event.getFunction(), event.getAntecedent())
             found.append((ot.RandomVector(vector), event.getThreshold(), fact.error))
         return found
+
+    def _failure(self) -> Problem:
+        """With the models that the evidence is matched with."""
+        return self._problem
 
     def _add_facts(self, facts: tuple[evidence.Fact, ...]) -> None:
         for fact in facts[len(self._settings.facts) :]:

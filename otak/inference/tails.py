@@ -6,8 +6,10 @@ margin over the points that lie at it. So a hundred such points, a *tail*, serve
 nearby, on common random numbers. The *slack* is the level, as the logarithm of a probability.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 from scipy.special import softmax
@@ -28,10 +30,29 @@ _MOVES = 2  # each makes so many moves at a level
 _COMMON = 0.05  # a target that plain sampling reaches
 _LEAST_SEEN = 40  # points past the level: with fewer, the density has lost the tail
 _BAND = 0.5  # of the scale: the points that near the level stand for it
+_CROWDED = 10.0  # times the target, in that band: a smooth margin has under twice the target there
 CLEARANCE = 1e-3
 """Of the spread of the outputs. If the random inputs move a margin by less, its probability would
 take very many calls, so the design keeps this far from the limit."""
 _CRASH_UNIT = 0.1  # of that spread, for one standard deviation into a region where calls fail
+_LEAST_WEIGHT = 1e-100  # of a point that the evidence rules out, so that no sum of weights is 0
+
+
+class Law(Protocol):
+    """That of the inputs given some evidence. Its first axes are those of the whole space."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def total(self) -> float:
+        """The prior weight of the points that the evidence leaves."""
+
+    def place(self, z: Array) -> tuple[Array, Array]:
+        """The standard points that standard normal ones stand for, and their weights."""
+
+    def guide(self, margin: Callable[[Array], Array], z: Array) -> Array:
+        """What particles descend, to find the least `margin` where the evidence holds."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +62,7 @@ class Margin:
     system: SystemPosterior
     crashes: Sequence[CrashRegion] = ()
     clearance: float = CLEARANCE
+    law: Law | None = None
 
     def lifted(self, inputs: DesignMap, z: Array) -> Array:
         """`z` has a standard coordinate for every input, fixed or not, and then for every noise."""
@@ -92,6 +114,8 @@ class Tail:
     scale: float
     spare: float = 0.0
     """The slack that is given up for the clearance."""
+    is_crowded: bool = False
+    """Whether ordinary points lie at the level too, so that the slack is no guide."""
 
     def slack(self, margins: Array) -> Array:
         """About the logarithm of the target over the probability, from rows of `margins` at `z`."""
@@ -131,15 +155,26 @@ class TailSampler:
         def at(u: Array) -> Array:
             return margin(np.hstack([inputs.lift(u[:, : len(random)]), u[:, len(random) :]]))
 
-        particles = (
-            self._last if self._last is not None and self._last.shape[1] == len(axes) else None
-        )
+        law = margin.law
+        dimension, rarest = len(axes), self.target
+        guide: Callable[[Array], Array] = at
+        if law:
+            dimension, rarest = law.dimension, self.target * law.total
+            guide = partial(law.guide, lambda u: at(u[:, inputs.axes]))
+        is_like = self._last is not None and self._last.shape[1] == dimension
+        particles = self._last if is_like else None
         for is_fresh in (False, True)[particles is None :]:
             if is_fresh:
-                settings = _PARTICLES, _MOVES, -np.inf, 2 * self.target
-                particles = descend_particles(at, len(axes), rng, *settings)[0]
-            sample = self._density(particles, len(axes)).draw(size * _SAMPLE, rng)
-            values = at(sample.u)
+                settings = _PARTICLES, _MOVES, -np.inf, 2 * rarest
+                particles = descend_particles(guide, dimension, rng, *settings)[0]
+            density = self._density(particles if rarest <= _COMMON else None, dimension)
+            sample = density.draw(size * _SAMPLE, rng)
+            u = sample.u
+            if law:
+                u, factors = law.place(u)
+                u, factors = u[:, inputs.axes], np.maximum(factors, _LEAST_WEIGHT)
+                sample = replace(sample, weights=sample.weights * factors)
+            values = at(u)
             order = np.argsort(values, kind="stable")
             count = int(np.searchsorted(np.cumsum(sample.weights[order]), self.target))
             under = sample[order[: count + 1]]
@@ -152,11 +187,12 @@ class TailSampler:
         band = sample.weights * np.exp(-(((values - level) / (_BAND * scale)) ** 2) / 2)
         rows = Population(np.arange(len(band)), band, len(band)).resample(_POINTS, rng)
         z = rng.standard_normal((_POINTS, width))
-        z[:, axes] = sample.u[rows]
-        return Tail(z, values[rows] - level + clearance, scale, clearance / scale)
+        z[:, axes] = u[rows]
+        is_crowded = not clearance and band.sum() > _CROWDED * self.target
+        return Tail(z, values[rows] - level + clearance, scale, clearance / scale, is_crowded)
 
     def _density(self, particles: Array | None, dimension: int) -> ClusterMixture:
-        if self.target > _COMMON or particles is None:
+        if particles is None:
             return ClusterMixture(None, dimension)
         if self.hints is not None and self.hints.shape[1] == dimension:
             particles = np.vstack([particles, self.hints])

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import cloudpickle
@@ -20,6 +20,7 @@ from otak.problem.sweep import END
 _SCORES = np.array([-9.0, -END, 0.0, END])  # at which the laws of two designs are compared
 _CLEAR_OF_ZERO = 0.05  # of its median: an input that stays above this is learnt in logarithms
 _LEAST_POSITIVE = 1e-3  # of its least value so far, for the few points that sampling takes past 0
+_SAME = 1e-6  # a relative gap between two values: less is the rounding of a law
 _BESIDE = 0.01  # share of a range
 _PROBED, _CACHED = 32, 2000  # candidates whose laws are compared; laws that are kept
 
@@ -38,7 +39,7 @@ class DesignInputs:
         self._first = designs.candidates[0], self._law(designs.candidates[0], None)
         self.law = self._first[1]
         """That of one design, for its names."""
-        probes = np.vstack([designs.candidates[:_PROBED], designs.extremes()])
+        self._probes = probes = np.vstack([designs.candidates[:_PROBED], designs.extremes()])
         laws = [self.space_at(shares).distribution for shares in probes] + self._laws_beside()
         own = [_Input([law.getMarginal(i) for law in laws]) for i in range(laws[0].getDimension())]
         self.space = StandardSpace(ot.JointDistribution([one.envelope() for one in own]))
@@ -106,6 +107,20 @@ class DesignInputs:
 
     def at(self, shares: Array) -> DesignMap:
         return DesignMap(self.space_at(shares), self.space, self._floors)
+
+    @cached_property
+    def middles(self) -> Array:
+        """In `space`, the median inputs of each of the candidate designs."""
+        maps = map(self.at, self.designs.candidates)
+        return np.array([own.lift(np.zeros(own.own.dimension)) for own in maps])
+
+    def unshared(self, space: StandardSpace) -> Array:
+        """The inputs to which some design gives other values than `space` does, on like draws."""
+        z = np.random.default_rng(0).standard_normal((_PROBED, space.physical_dimension))
+        x, is_other = space.to_physical(z[:, space.random]), np.zeros(z.shape[1], dtype=bool)
+        for own in map(self.space_at, self._probes):
+            is_other |= ~np.isclose(own.to_physical(z[:, own.random]), x, _SAME, 0.0).all(axis=0)
+        return np.flatnonzero(is_other)
 
     def if_defined(self, shares: Array) -> DesignMap | None:
         """`at`; but a design that the cheap constraints rule out may have no law."""

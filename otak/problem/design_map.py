@@ -45,6 +45,11 @@ class DesignMap(Storable):
 
     is_whole = False
 
+    @property
+    def axes(self) -> Array:
+        """Those of the whole space whose inputs are random at this design."""
+        return np.searchsorted(self.whole.random, self.own.random)
+
     def physical(self, u: Array) -> Array:
         return np.maximum(self.own.to_physical(u), self.floors)
 

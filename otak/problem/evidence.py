@@ -109,7 +109,13 @@ def _members(event: ot.RandomVector) -> Iterator[ot.RandomVector]:
 
 def _fact(facts: Sequence[Fact], failure: Problem, event: ot.RandomVector, name: str) -> Fact:
     problem = read_event(event)
-    if antecedent(event).getId() != antecedent(failure.event).getId():
+    if failure.held is not None:  # a design has set the law of its events aside
+        if facts and antecedent(event).getId() != antecedent(facts[0].problem.event).getId():
+            raise ValueError(
+                f"{name} is on another random vector than the evidence before it. Build all of "
+                "the evidence on one ot.RandomVector."
+            )
+    elif antecedent(event).getId() != antecedent(failure.event).getId():
         raise ValueError(
             f"{name} is on another random vector than the failure event, so it says nothing of "
             "it. Build both on one ot.RandomVector; a model may leave some of its inputs unread."

@@ -24,6 +24,8 @@ from otak.questions.by_responses import ByResponses, suits
 from otak.questions.floor import UNDER_FLOOR, bounded, is_under, unchecked
 from otak.questions.round import Round
 
+ROUGH = 0.3
+"""A coefficient of variation: from here on, it is known about where failure lies."""
 _ENDS = (-2.0, 2.0)  # standard deviations: a parameter's range lies between them
 
 
@@ -52,7 +54,7 @@ class MemberByResponses(ByResponses):
         self.is_checked = False
         """Whether its checks had no call to propose, when they were last asked."""
         self._surrogates: Sequence[Surrogate] = ()
-        self._is_thorough = self._has_moved = False
+        self._is_thorough = False
 
     @property
     def is_decided(self) -> bool:
@@ -75,15 +77,21 @@ class MemberByResponses(ByResponses):
         if is_same and self._is_thorough >= thorough:
             return False
         self.solvers, self._surrogates = family.solvers, family.surrogates
-        self._is_thorough, earlier = thorough, list(self.solvers[0].fits.latest) * thorough
-        step = self.question.weigh(self._surrogates, thorough, self._has_moved, earlier)
-        self.last, self.weighed_at, self._has_moved = step, self.study.calls_made, False
+        self._is_thorough = thorough
+        earlier = list(self.solvers[0].fits.latest) if thorough else []
+        step = self.question.weigh(self._surrogates, thorough, earlier=earlier)
+        self.last, self.weighed_at = step, self.study.calls_made
         if self.is_decided:
             self.last = replace(step, rarest=max(step.rarest, self.floor))
         self.estimate = step.estimate
         if self.question.odds:
             self.estimate = self._provisional(self.last, self.checks())
         return True
+
+    def move(self, limit_state: LimitState) -> None:
+        """To a law nearby, under which its checks so far still count."""
+        self.question.limit_state, self._surrogates = limit_state, ()
+        vars(self).pop("_scores", None)
 
     @cached_property
     def _scores(self) -> Scores:
@@ -149,7 +157,7 @@ class FamilyByResponses(ByResponses):
         """The member whose error is the largest, weighed on the present surrogates."""
         raise NotImplementedError
 
-    def step(self, calls: Sequence[Calls], thorough: bool) -> Step:
+    def step(self, calls: Sequence[Calls], thorough: bool) -> Step | None:
         """That of the rarest member, which says how far out the surrogates must hold."""
         self.calls, self._is_thorough = calls, thorough
         self.surrogates = self.fitted(calls, self._failure)
@@ -173,8 +181,8 @@ class FamilyByResponses(ByResponses):
         self._add_own_calls(plan)
         unmet = sorted((own for own in self.members if not own.is_met), key=lambda own: -own.need)
         workers = plan.workers
-        for rank, member in enumerate(unmet := unmet[:workers], 1):
-            plan.workers = math.ceil(rank * workers / len(unmet))
+        for rank, member in enumerate(unmet[:workers], 1):
+            plan.workers = math.ceil(rank * workers / min(len(unmet), workers))
             member.add_calls()
         for member in () if unmet else self.members:
             if not plan and (self._is_thorough or not member.is_checked):

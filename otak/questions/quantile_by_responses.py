@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from otak.core.learner import first_fit
 from otak.core.limit_state import LimitState
 from otak.core.probability import Step, exactly
 from otak.core.surrogate import Surrogate
+from otak.core.updated import BEYOND, UpdatedLaw
 from otak.inference.calibration import NOTHING
 from otak.inference.estimate import Estimate
 from otak.inference.study import Study
@@ -27,7 +29,6 @@ _POINTS = 3000  # they give a level's probability to about 5 %
 _FINAL_POINTS = 30_000  # and these, its slope
 _MOST_TRIES = 4  # to weigh a level, since the search for its modes may find one that was lacking
 _ON_TARGET = 0.3  # of the probability sought: within this, the level follows from the slope
-_BEYOND = 1e100  # a margin that no output has, for the points that the evidence rules out
 _SAMPLING_SLACK = 3.0  # standard deviations of a step's sample, which may add to that
 
 
@@ -76,21 +77,11 @@ class QuantileByResponses(ByResponses):
         """To a level that is up to one step of subset simulation too rare, given the evidence."""
         belief, rng = Belief(self.question.limit_state, surrogate), self.study.rng
         total = exactly(Domain(EVERYWHERE, given), rng) if given.conditions else 1.0
-        conditions = Domain(EVERYWHERE, given)
-
-        def margin(z: Array) -> Array:
-            """Until the evidence holds, the particles descend towards it."""
-            gaps = np.nan_to_num(
-                conditions.margins(z, np.zeros((len(z), conditions.fields))), nan=1
-            )
-            own = self._margins(belief, Population.plain(given.place(z)[0]))
-            return np.where(
-                gaps <= 0, np.minimum(own, _BEYOND), _BEYOND * (2 + np.clip(gaps, 0, _BEYOND))
-            )
-
+        law = UpdatedLaw(given, total)
+        margin = partial(law.guide, lambda u: self._margins(belief, Population.plain(u)))
         rarest = 10 * self._probability * total
         z, mass, _ = descend_particles(margin, given.dimension, rng, floor=-np.inf, rarest=rarest)
-        if total > NOTHING and (margins := margin(z)).min() < _BEYOND:
+        if total > NOTHING and (margins := margin(z)).min() < BEYOND:
             self._move(margins, Population(z, np.full(len(z), mass / total / len(z)), len(z)))
 
     def _move(self, margins: Array, sample: Population) -> None:

@@ -11,23 +11,26 @@ import numpy as np
 import openturns as ot
 
 from otak import _checks
+from otak._types import Array
 from otak.evaluation.tables import named_sample
 from otak.inference.estimate import Estimate, Stop
 from otak.problem.constraints import constraint, events_of, on_inputs
 from otak.problem.design_inputs import DesignInputs
 from otak.problem.designs import Designs
 from otak.results import design_graphs
-from otak.results.base import RunResult, opened_record, stored_record
+from otak.results.base import opened_record, stored_record
 from otak.results.functions import named_point
 from otak.results.html import html_table, problem_text
 from otak.results.record import Record
 from otak.results.system import SystemResult
+from otak.results.updated import Updated
 from otak.surrogates.wrappers import Mapped
 
 _ACTIVE = 0.8  # of its target: a probability that comes this near holds the design back
+_OF_EVIDENCE = ("facts", "odds", "solvers", "texts")
 
 
-class DesignResult(RunResult):
+class DesignResult(Updated):
     """The cheapest design that is reliable enough, from :class:`~otak.AdaptiveDesign`.
 
     Constraints are numbered from 0, in the order in which they were added. None of its methods
@@ -132,7 +135,9 @@ class DesignResult(RunResult):
             components=tuple(replace(c, model=used.index(c.model)) for c in problem.components),
         )
         surrogates = [Mapped(record.estimate.surrogates[place], inputs) for place in places]
-        estimate = replace(details["estimates"][index], surrogates=surrogates)
+        estimate = details["estimates"][index]
+        given = {name: details[name] for name in _OF_EVIDENCE if name in details}
+        estimate = replace(estimate, surrogates=surrogates, details={**estimate.details, **given})
         stop: Stop = details["stops"][index]
         if stop != record.stop:
             words = "has" if stop.converged else "has not"
@@ -150,6 +155,10 @@ class DesignResult(RunResult):
             record.composed_calls,
         )
         return SystemResult(own)
+
+    def _physical(self, u: Array) -> Array:
+        inputs = self._details["inputs"]
+        return inputs.physical(u[:, inputs.axes])
 
     def _row(self, estimate: Estimate) -> dict[str, float]:
         values = estimate.probability, *estimate.interval()

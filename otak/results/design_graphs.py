@@ -17,6 +17,7 @@ from otak.results import graphs
 from otak.results.failure_domain import generator
 from otak.results.limit_state import contour
 from otak.results.record import Record
+from otak.results.updated import updated_law
 from otak.surrogates.threads import serial_blas
 
 _NODES, _ANCHORS, _POINTS = (41, 21), (9, 4), 32  # along a line, or each side of a plane; of a tail
@@ -55,9 +56,11 @@ def _slacks(record: Record, inputs: DesignInputs, grid: Array, anchors: Array) -
     anchors = anchors[[shares.tobytes() in maps for shares in anchors]]
     gaps, targets = cdist(grid, anchors), record.estimate.details["targets"]
     slacks = np.full((len(targets), len(grid)), np.nan)
+    law = updated_law(record.estimate, record.problem.space)
     for index, target in enumerate(targets):
         problem, places = constraint(record.problem, index)
-        margin = Margin(SystemPosterior(problem, [record.estimate.surrogates[p] for p in places]))
+        system = SystemPosterior(problem, [record.estimate.surrogates[p] for p in places])
+        margin = Margin(system, law=law)
         rng = generator(record, index)
         tails = [
             TailSampler(target, rng).tail(margin, maps[a.tobytes()])[:_POINTS] for a in anchors

@@ -112,6 +112,11 @@ class FragilityResult(Updated):
             raise ValueError(f"The probability {probability:g} has {self._crossings(rows)}.")
         return named_point(rows[0], ["value", "lower", "upper"])
 
+    def _physical(self, u: Array) -> Array:
+        x = super()._physical(u)
+        x[:, self._sweep.column] = self._sweep.low
+        return x
+
     def _values(self, places: Array) -> Array:
         return np.where(np.isinf(places), places, self._sweep.values(np.clip(places, -END, END)))
 

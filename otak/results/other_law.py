@@ -46,8 +46,14 @@ def checked_space(record: Record, law: Any) -> StandardSpace:
                 f"law has {own!r} in the place of {name!r}. List them as {list(names)}."
             )
     space, constants = read_law(law), record.problem.space.constants
+    facts = record.estimate.details.get("facts", ())
+    if facts and not np.array_equal(facts[0].problem.space.constants, constants, True):
+        raise ValueError(
+            "The evidence has other fixed inputs than this design, so no one law serves both. Run "
+            "the design again with that law, on the same journal."
+        )
     moved = np.flatnonzero(~np.isnan(constants) & (space.constants != constants))
-    if len(moved) and "facts" in record.estimate.details:
+    if len(moved) and facts:
         raise ValueError(
             f"law changes the fixed input {names[moved[0]]!r}, and the evidence may hold for "
             "either value. Give the event and the evidence an input each, or for a later age use "

@@ -7,9 +7,12 @@ import openturns as ot
 
 from otak import _checks
 from otak._types import Array
+from otak.core.evidence import Evidence
+from otak.core.updated import UpdatedLaw
 from otak.evaluation.tables import named_sample
-from otak.inference.estimate import FAILURES_KEPT
+from otak.inference.estimate import FAILURES_KEPT, Estimate
 from otak.problem.evidence import Fact
+from otak.problem.space import StandardSpace
 from otak.results import graphs
 from otak.results.base import RunResult
 from otak.results.failure_domain import generator
@@ -25,6 +28,15 @@ def fact_text(fact: Fact) -> str:
         return problem_text(fact.problem)
     read = fact.problem.components[0]
     return f"{read.name} was read as {read.threshold:.8g}, with an error of law {fact.error}"
+
+
+def updated_law(estimate: Estimate, space: StandardSpace) -> UpdatedLaw | None:
+    """That of a design's inputs, which have this `space`; None if it has no evidence."""
+    details = estimate.details
+    if "total" not in details:
+        return None
+    given = Evidence(details["facts"], space).on([details["solver"], *details["solvers"]])
+    return UpdatedLaw(given, details["total"])
 
 
 class Updated(RunResult):
@@ -87,8 +99,12 @@ class Updated(RunResult):
         return points or Population.plain(generator(self._record, 12).standard_normal(shape))
 
     def _resampled(self, points: Population, size: int) -> Array:
-        problem = self._facts[0].problem if self._facts else self._record.problem
-        x = problem.space.to_physical(points.resample(size, generator(self._record, 10)))
-        if (life := self._record.context.get("life")) and not self._facts:
-            x[:, life["Input"]] = life["Ages"][0]  # its own law has been set aside
+        u = points.resample(size, generator(self._record, 10))
+        return self._facts[0].problem.space.to_physical(u) if self._facts else self._physical(u)
+
+    def _physical(self, u: Array) -> Array:
+        """With no evidence, where a law may have been set aside."""
+        x = self._record.problem.space.to_physical(u)
+        if life := self._record.context.get("life"):
+            x[:, life["Input"]] = life["Ages"][0]
         return x

@@ -18,14 +18,13 @@ from otak.inference.study import Study
 from otak.problem.sweep import END, Slice
 from otak.questions import surprise
 from otak.questions.curve import places
-from otak.questions.family_by_responses import FamilyByResponses, MemberByResponses
+from otak.questions.family_by_responses import ROUGH, FamilyByResponses, MemberByResponses
 from otak.questions.floor import UNDER_FLOOR, unchecked
 from otak.questions.round import Round
 from otak.results.curve import Curve, score
 
 _SHORT_POWER = 9  # of the search between the tested nodes: it meets six flat modes in seven
 _SHORT_AUDITS = 1  # calls there: the nodes on each side have borne the surrogate out
-_ROUGH = 0.3  # a coefficient of variation: from here on, a probe knows where failure lies
 _STALE = 1.5  # times the calls that a node was weighed on: its estimate is then out of date
 _NEAR_TARGET = 0.3  # in reliability index: nodes this near on each side pin a crossing down
 _FLANK = 0.1  # in reliability index: such a node is aimed that far from the target
@@ -146,8 +145,8 @@ class CurveByResponses(FamilyByResponses):
 
             wanted = places.peaks(np.array(known), failing, self.axis, self.whole.dimension, rng)
         for place in places.apart(wanted, known):
-            self.members.append(node := Node(self, place))
-            node.renew(thorough)
+            self.members.append(Node(self, place))
+            self.members[-1].renew(thorough)
         return len(self.members) > len(nodes)
 
     def _lacking(self, nodes: list[Node], thorough: bool) -> Iterator[float]:
@@ -167,7 +166,7 @@ class CurveByResponses(FamilyByResponses):
                 yield (a.place + b.place) / 2
 
     def _add_own_calls(self, plan: Round) -> None:
-        if self._current.need < _ROUGH and self.solvers[0].scores.is_swept.any():
+        if self._current.need < ROUGH and self.solvers[0].scores.is_swept.any():
             plan.add(self._probes())
 
     def _probes(self) -> Iterator[Point]:

@@ -12,7 +12,7 @@ from otak.inference.estimator import Answer
 from otak.inference.request import Request
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
-from otak.inference.tails import Margin, Tail
+from otak.inference.tails import Law, Margin, Tail
 from otak.inference.view import View
 from otak.problem.constraints import constraint
 from otak.problem.design_map import DesignMap
@@ -30,10 +30,13 @@ def view_of(study: Study, index: int, inputs: DesignMap | None = None) -> View:
     return View(study, replace(problem, space=inputs.own), rng, {}, inputs, components=components)
 
 
-def margins_of(study: Study, fitted: SystemPosterior, clearance: float) -> Sequence[Margin]:
+def margins_of(
+    study: Study, fitted: SystemPosterior, clearance: float, law: Law | None = None
+) -> Sequence[Margin]:
     views = (view_of(study, index) for index in range(len(study.problem.gate.members)))
     return [
-        Margin(view.read(fitted), [*view.crash_regions().values()], clearance) for view in views
+        Margin(view.read(fitted), [*view.crash_regions().values()], clearance, law)
+        for view in views
     ]
 
 

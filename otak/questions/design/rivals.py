@@ -94,12 +94,12 @@ class Rivals:
         """
         study, inputs, designs = self._study, self._inputs, self._inputs.designs
         saving = SAVING * designs.size_of(best.cost)
-        cheaper = designs.candidates[(designs.costs < best.cost - saving) | bool(best.lack)]
+        is_cheaper = (designs.costs < best.cost - saving) | bool(best.lack)
+        cheaper = designs.candidates[is_cheaper]
         most = min(_LEAST_PROBES + 2 * designs.dimension, _MOST_PROBES)
         if not len(cheaper) or len(self._probed) >= most or not len(inputs.varying):
             return Request()
-        maps = map(inputs.at, cheaper)
-        middles = np.array([own.lift(np.zeros(own.own.dimension)) for own in maps])
+        middles = inputs.middles[is_cheaper]
         called = np.vstack(
             [*(study.data(c).u for c in study.problem.one_component_per_model), *self._probed]
         )

@@ -11,11 +11,12 @@ from otak._types import Array
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
-from otak.inference.tails import CLEARANCE
+from otak.inference.tails import CLEARANCE, Margin
 from otak.problem.design_inputs import DesignInputs
 from otak.questions.design.constraint import margins_of, view_of
 from otak.questions.design.search import Search
 from otak.questions.member import provisional
+from otak.results.updated import updated_law
 
 SAFER = 10.0
 _UNAFFECTED = 1.5  # times the logarithm of that: a constraint with more slack can take it for free
@@ -34,9 +35,10 @@ def completed(
             views = (view_of(study, index, at.exact()) for index in range(len(targets)))
             found = (provisional(view, fitted, stop) for view in views)
             details["estimates"] = [replace(own, surrogates=()) for own in found]
-            details["stops"] = [stop] * len(targets)
-        cost = designs.cost(shares)
-        safer = _safer_costs(study, inputs, targets, fitted, details)
+        details.setdefault("stops", [stop] * len(targets))
+        cost, law = designs.cost(shares), updated_law(estimate, study.problem.space)
+        margins = margins_of(study, fitted, details.get("clearance", CLEARANCE), law)
+        safer = _safer_costs(study, inputs, targets, margins, details)
         details |= {"design": designs.values(shares), "cost": designs.sign * cost, "inputs": at}
         details["safer"] = designs.sign * np.maximum(safer, cost)
     return replace(estimate, details=details)
@@ -46,12 +48,11 @@ def _safer_costs(
     study: Study,
     inputs: DesignInputs,
     targets: Sequence[float],
-    fitted: SystemPosterior,
+    margins: Sequence[Margin],
     details: Mapping[str, Any],
 ) -> Array:
     """The least cost near the design if one target is made safer; infinite if none is feasible."""
     shares, slacks = details["shares"], details["slacks"]
-    margins = margins_of(study, fitted, details.get("clearance", CLEARANCE))
     rng = np.random.default_rng([*study.seed, 5])
     search, costs = (
         Search(inputs, targets, study.settings.target, rng),

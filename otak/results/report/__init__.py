@@ -25,7 +25,12 @@ def write(result: RunResult, path: Any, title: Any, target: Any) -> None:
         raise TypeError(f'title must be a text such as "Girder 7", got {title!r}.')
     how = [study.settings(record), pictures.graphs(result, target)]
     if isinstance(result, DesignResult):
-        sections = [*design.sections(result), study.event(record), *how]
+        sections = [
+            *design.sections(result),
+            study.event(record),
+            *assessment.evidence(result),
+            *how,
+        ]
     else:
         sections = [study.event(record), study.inputs(record), *assessment.evidence(result), *how]
         if isinstance(result, LifetimeResult):

@@ -42,7 +42,7 @@ def sections(result: DesignResult) -> list[Section]:
     for index, each in enumerate(own):
         status = without_errors(each.getStatusMessage())
         found.append(Section(f"Constraint {index}: {texts[index]}", [status]))
-        if index in result.getActiveConstraints():
+        if index in result.getActiveConstraints() and not result._facts:
             found[-1].parts += findings.failure(each).parts
     return found
 
