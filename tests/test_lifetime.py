@@ -172,3 +172,13 @@ def test_the_hazard_of_the_last_survivors_has_their_error():
 def test_survival_must_lie_in_the_grid():
     with pytest.raises(ValueError, match="Start the grid"):
         life(grid=AGES + 30).setSurvivedAge(30.0)
+
+
+@pytest.mark.slow
+def test_some_years_in_which_the_solver_takes_another_course_are_found():
+    algorithm = life("R * (1 - 0.3 * (age > 7.5) * (age < 11.5)) - S")
+    algorithm.setMaximumCallsNumber(24)
+    algorithm.run()
+    cumulative, _ = tables(chances(np.outer(R, 1 - 0.3 * (np.abs(AGES - 9.5) < 2))))
+    _, low, high = algorithm.getResult().getCumulativeProbabilities(0.999)[-1]
+    assert low <= cumulative[-1] <= high

@@ -3,11 +3,12 @@
 import numpy as np
 import openturns as ot
 import pytest
-from helpers import TRUTH, make_event
+from helpers import TRUTH, assert_holds, generator, make_event
 from scipy.stats import norm
 from test_responses import POWERS, SPREAD, SPREADS, Beam, laws, run
 
 import otak
+from otak.core.lower_bound import MOST_DRAWS, lower_bound
 
 P = norm.sf(4.0)
 
@@ -26,9 +27,53 @@ def test_at_its_target_a_run_goes_on_to_the_usual_precision():
     assert result.getProbabilityConfidenceInterval(0.9999).contains([P])
 
 
-def test_a_plain_margin_is_judged_on_a_full_run():
-    result = run(make_event("2 - u1 + 0.3 * sin(2 * u2)"), TargetProbability=TRUTH / 10)
-    assert result.getMeetsTarget() is False and result.getCoefficientOfVariation() <= 0.03
+@pytest.mark.parametrize(("factor", "meets"), [(30.0, True), (1 / 30, False)])
+def test_a_plain_margin_gets_an_early_verdict(factor, meets):
+    result = run(make_event("2 - u1 + 0.3 * sin(2 * u2)"), TargetProbability=factor * TRUTH)
+    assert result.getHasConverged() and result.getMeetsTarget() is meets
+    assert "surely" in result.getStatusMessage() and result.getCallsNumber() < 20
+
+
+def test_a_plain_margin_at_its_target_is_learnt_to_the_usual_precision():
+    assert_holds(run(make_event("2 - u1 + 0.3 * sin(2 * u2)"), TargetProbability=TRUTH), TRUTH)
+
+
+def levelling_off(z, y):
+    """The first calls foresee failure, but the stress never reaches the strength."""
+    return np.minimum(y, np.exp(0.35))
+
+
+@pytest.mark.parametrize("budget", [5, 6, 8, 60])
+def test_failures_that_no_call_bears_out_never_fail_a_structure(budget):
+    factor = np.exp(3.5 * SPREAD)
+    most = norm.cdf(0.35 - np.log(factor), scale=SPREADS[-1])  # 9e-6, and 2e-4 is foreseen
+    event = Beam(levelling_off).event(3.5)
+    result = run(event, TargetProbability=most, MaximumCallsNumber=budget)
+    assert result.getMeetsTarget() is not False
+
+
+def test_a_margin_that_fades_towards_failure_does_not_meet_its_target():
+    names = [f"u{i}" for i in range(8)]
+    fading = ot.SymbolicFunction(names, ["exp(-0.75 * (u0 + 0.3 * u1)) - 0.18"])
+    truth = norm.sf(-np.log(0.18) / 0.75 / np.hypot(1.0, 0.3))
+    result = run(make_event(fading, ot.Normal(8)), TargetProbability=truth / 10)
+    assert result.getMeetsTarget() is False
+
+
+@pytest.mark.parametrize("factor", [10.0, 0.1])
+def test_a_script_that_is_run_again_pays_nothing_for_its_verdict(factor, tmp_path):
+    counts, beam = [], Beam()
+    for _ in range(2):
+        run(beam.event(), TargetProbability=factor * P, Journal=tmp_path / "calls.jsonl")
+        counts.append(len(beam.points))
+    assert counts[0] == counts[1]
+
+
+def test_the_bound_of_the_draws_seldom_passes_the_truth_however_often_it_is_read():
+    rng, claim, truth = generator(), 1e-3, 3e-4
+    runs = rng.random((200, MOST_DRAWS)) < truth / claim
+    bounds = [max(lower_bound([claim] * n, own[:n]) for n in range(1, 12)) for own in runs]
+    assert np.mean(np.greater(bounds, truth)) < 0.06 and np.median(bounds) > truth / 100
 
 
 def test_a_hidden_mechanism_past_the_target_is_found_however_safe_the_rest():
@@ -38,7 +83,7 @@ def test_a_hidden_mechanism_past_the_target_is_found_however_safe_the_rest():
 
 
 def test_a_run_that_is_cut_short_never_meets_its_target():
-    result = run(Beam().event(), TargetProbability=0.5, MaximumCallsNumber=5)
+    result = run(Beam().event(), TargetProbability=100 * P, MaximumCallsNumber=5)
     assert result.getMeetsTarget() is None
 
 

@@ -158,9 +158,7 @@ class AdaptiveReliability(AdaptiveAlgorithm, EvidenceSettings, SystemAlgorithm):
     """
 
     def _by_responses(self, study: Study) -> ByResponses:  # type: ignore[override]
-        """A plain margin hides kinks and modes, and a few calls misjudge it too often."""
-        is_early = self.getTargetProbability() and study.problem.wiring
-        return (Verdict if is_early else ByResponses)(study)
+        return (Verdict if self.getTargetProbability() else ByResponses)(study)
 
     def _completed(self, record: Record) -> Record:
         return replace(record, context={**record.context, "target": self.getTargetProbability()})
@@ -169,9 +167,8 @@ class AdaptiveReliability(AdaptiveAlgorithm, EvidenceSettings, SystemAlgorithm):
         """Stop as soon as it is sure on which side of this target the probability lies.
 
         The result's :meth:`~otak.ReliabilityResult.getMeetsTarget` has the verdict, and its
-        interval is as wide as the verdict allows. Near the target, or if the model is not a
-        :class:`ComposedModel`, the run goes on to :meth:`setMaximumCoefficientOfVariation`. None,
-        the default, asks for the value itself.
+        interval is as wide as the verdict allows. Near the target, the run goes on to
+        :meth:`setMaximumCoefficientOfVariation`. None, the default, asks for the value itself.
         """
         target = targetProbability
         if target is not None:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from otak._geometry import remoteness
+from otak._geometry import remoteness, slopes
 from otak._types import Array
 from otak.core import trace
 from otak.core.calls import Calls
@@ -29,6 +29,10 @@ _LARGE_MODE = 0.25  # of the probability: such a mode needs two such calls, not 
 # Standard deviations past the middle of a mode's failures, between which a call tests it. Those on
 # its limit state would not show a response that levels off behind it.
 _DEPTHS = (-0.1, 1.2)
+_PAST = 0.5  # standard deviations beyond that index, so that a slightly wrong aim still gets there
+_WAYS = 300  # from the best of which the least margin is sought
+_DESCENTS = 4  # steps of that search: the aim need not be exact
+_LONGEST_GAP = 0.15  # of a swept range: a repair or a building phase lasts about that long
 _CASE_CALLS = 2  # of each load case of the evidence: one for the structures that fail, and one more
 _FIXED_POINTS = 200  # at which an input must not vary, to count as fixed
 
@@ -90,9 +94,7 @@ class Checks:
             return
         scores, u = self._scores, possible.resample(_MODE_POINTS, self._rng)
         failing = scores.whitened(scores.of_points(u))
-        places = scores.whitened(np.vstack([self._places, scores(self._calls.running)]))
-        places = places[remoteness(places, self._beta) <= 1]
-        labels = k_means(failing, _MOST_MODES)
+        places, labels = self._near_places(), k_means(failing, _MOST_MODES)
         for label in np.flatnonzero(np.bincount(labels) > _LEAST_MODE * len(u)):
             own = np.flatnonzero(labels == label)
             radius = np.linalg.norm(centre := failing[own].mean(axis=0))
@@ -103,6 +105,42 @@ class Checks:
                 if np.sum((depths > _DEPTHS[0]) & (depths < _DEPTHS[1])) < wanted:
                     places = np.vstack([places, failing[row]])
                     yield u[row]
+
+    def descent(self) -> Iterator[Array]:
+        """The point of least margin at the index that matters, unless a call stands near it.
+
+        The search keeps to where calls are likely to be clear, and so away from there.
+        """
+        belief, scores, radius = self._step.belief.unrounded(), self._scores, self._beta + _PAST
+        u = self._rng.standard_normal((_WAYS, belief.limit_state.dimension))
+        for _ in range(_DESCENTS):
+            u *= radius / np.linalg.norm(u, axis=1, keepdims=True)
+            best = u[[np.argmin(np.nan_to_num(belief.median(u), nan=np.inf))]]
+            slope = np.nan_to_num(slopes(belief.median, best, _PAST))
+            u = np.vstack([best, -slope[slope.any(axis=1)]])
+        aim = scores.whitened(scores.of_points(best))[0]
+        if not np.any(self._near_places() @ aim > aim @ aim - _PAST * np.linalg.norm(aim)):
+            yield best[0]
+
+    def gaps(self, axis: int, places: Array) -> Iterator[Array]:
+        """Likely failures at some `places` of a swept `axis`, until no long stretch lacks a call.
+
+        The search keeps to its ends, and a solver that reads it may take another course between.
+        """
+        u = np.tile(self._step.likeliest, (len(places), 1))
+        u[:, axis] = places
+        own, called = self._scores.whitened(self._scores.of_points(u)), self._near_places()
+        for column in np.flatnonzero(self._scores.is_swept):
+            reach = _LONGEST_GAP / 2 * np.ptp(own[:, column])
+            gaps = np.abs(own[:, [column]] - called[:, column]).min(axis=1, initial=np.inf)
+            while gaps[row := np.argmax(gaps)] > reach:
+                gaps = np.minimum(gaps, np.abs(own[:, column] - own[row, column]))
+                yield u[row]
+
+    def _near_places(self) -> Array:
+        """Whitened, of the calls that do not lie too far out."""
+        places = self._scores.whitened(np.vstack([self._places, self._scores(self._calls.running)]))
+        return places[remoteness(places, self._beta) <= 1]
 
     def levels(self) -> Iterator[Array]:
         """Levels have no order, so each that matters is called where failure is likely."""

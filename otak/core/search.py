@@ -63,6 +63,14 @@ class Search:
     def _open(self, normals: Array) -> Array:
         return normals[~np.any(self._planned @ normals.T > self._beta, axis=0)]
 
+    def account(self, mode: str) -> str:
+        """For the user; `mode` says which ones were sought."""
+        found = min(int(100 * (1 - self.missed)), 99)
+        return (
+            f"Hidden failure modes: the calls made would find a mode of the solver {mode}, "
+            f"{found} times in 100."
+        )
+
     def unexplained(self, shift: float = 0.0) -> float:
         """The probability of the largest half-space that is left open, bar negligible odds.
 

@@ -33,6 +33,10 @@ class Shaped(Storable):
     def fields(self) -> int:
         return len(self.posterior.parts)
 
+    @property
+    def is_smooth(self) -> bool:
+        return not self.posterior.has_kinks
+
     def at(self, inputs: Array) -> Callable[[Array], Array]:
         points, moments = self.chart(inputs), []
         for part, errors in zip(self.posterior.parts, self.posterior.residuals(), strict=True):

@@ -107,6 +107,7 @@ class Smooth(Storable):
     loadings: Array
     """A row for each independent field of errors, with its share in each response."""
     widening: float = 1.0
+    is_smooth = True
 
     @property
     def fields(self) -> int:

@@ -27,6 +27,9 @@ class Group(Protocol):
     def fields(self) -> int: ...
 
     @property
+    def is_smooth(self) -> bool: ...
+
+    @property
     def widening(self) -> float:
         """The factor that calibration has put on its standard deviation."""
 
@@ -58,6 +61,11 @@ class Surrogate(Storable):
     @property
     def fields(self) -> int:
         return sum(part.fields for part in self._parts)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether no response has shown a kink or a jump."""
+        return not self.mechanisms and all(group.is_smooth for group in self.groups)
 
     def at(self, inputs: Array) -> Callable[[Array], Array]:
         """The responses at `inputs`, from a row of normal scores a point, or a stack of those."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from otak._types import Array
-from otak.inference.calibration import NOTHING
+from otak.inference.calibration import NOTHING, UNCHECKED
 from otak.inference.estimate import FAILURES_KEPT, Estimate
 from otak.inference.noise import NoiseEffect
 from otak.inference.request import Request
@@ -196,6 +196,12 @@ def final_estimate(answer: Answer) -> Generator[Request, None, Estimate]:
     spare = spare_variation(measured, target)
     final = yield from _resampled(answer, SAMPLING_SHARE * target, spare)
     return with_allowance(final, measured, target)
+
+
+def unchecked(estimate: Estimate, least: float = 0.0) -> Estimate:
+    """With the error of a surrogate that no check has borne out: a share `least` at the least."""
+    variance = max(UNCHECKED**2 * estimate.surrogate_variance, (least * estimate.scale) ** 2)
+    return replace(estimate, surrogate_variance=variance)
 
 
 def least_error(target: float) -> float:

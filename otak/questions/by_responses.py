@@ -3,7 +3,7 @@
 import math
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -22,12 +22,13 @@ from otak.core.paths import Point
 from otak.core.probability import Probability, Step, exactly
 from otak.core.scores import Scores
 from otak.core.surrogate import Surrogate
-from otak.inference.calibration import NOTHING, UNCHECKED
+from otak.inference.calibration import NOTHING
 from otak.inference.estimate import Estimate, Stop
 from otak.inference.estimator import (
     SAMPLING_SHARE,
     SURROGATE_SHARE,
     spare_variation,
+    unchecked,
     with_allowance,
 )
 from otak.inference.request import MaySteps, Request
@@ -59,7 +60,7 @@ _MOST_TRIES = 3  # rounds of calls towards evidence that the surrogates hold to 
 
 
 def suits(study: Study) -> bool:
-    """For what only the core answers, and for a composed model.
+    """For what only the core answers, for a composed model, and for a verdict.
 
     Also if most calls lie where the inputs cannot be, and would be lost.
     """
@@ -70,7 +71,7 @@ def suits(study: Study) -> bool:
         return False
     if settings["CoarseModel"] is not None or settings["Surrogate"] is not None:
         return False
-    if problem.wiring:
+    if problem.wiring or (settings["TargetProbability"] and problem.sweep is None):
         return True
     points = study.standard([call for call in study.ledger.calls if call.y is not None])
     return 2 * np.isnan(points).any(axis=1).sum() > len(points)
@@ -149,6 +150,8 @@ class ByResponses:
                 continue
             checks = self._checks(step, calls[0], self.solvers[0].scores)
             self.report(self._provisional(step, checks), step)
+            if self._hands_over(step):
+                return None
             is_met, was_thorough, thorough = self._is_met(step), thorough, False
             if not is_met and study.calls_made >= self._pair_due and step.paths[0].points:
                 self._pair_due = math.inf
@@ -193,6 +196,10 @@ class ByResponses:
         labels, beta = self.solvers[0].fits.learner.labels, step.index(self._least_share(step))
         return Checks(step, calls, labels, scores, beta, self.study.rng)
 
+    def _hands_over(self, step: Step) -> bool:
+        """Whether to leave the question to the method for a margin."""
+        return False
+
     def _is_met(self, step: Step) -> bool:
         return step.variation < SURROGATE_SHARE * self.study.settings.target
 
@@ -205,9 +212,9 @@ class ByResponses:
         is_due = step.variation < _SEARCH_DUE or step.estimate.probability <= NOTHING
         return self.study.settings["ChallengesNumber"] if is_due else 0
 
-    def _audits(self, step: Step) -> int:
-        """The most calls that may test the modes that are known."""
-        return _MOST_AUDITS
+    def _audits(self, step: Step, checks: Checks) -> Iterator[Array]:
+        """Points that test the modes that are known."""
+        return islice(checks.audits(), max(_MOST_AUDITS - self._audited, 0))
 
     def _is_noisy(self, step: Step) -> Generator[Request, None, bool]:
         """Whether two calls side by side differ in a response that holds much of the error."""
@@ -239,8 +246,8 @@ class ByResponses:
         most = _MOST_TESTS * (power + self.solvers[0].scores.rank) - self._tested
         most = most if is_met else min(most, math.ceil(_TESTING * workers))
         self._tested += plan.add(tests, most, optional=True)
-        audits = self._of_failure(checks.audits())
-        self._audited += plan.add(audits, self._audits(step) - self._audited if is_met else 0)
+        audits = self._of_failure(self._audits(step, checks))
+        self._audited += plan.add(audits) if is_met else 0
         plan.add(self._of_failure(checks.levels()))
         for number, own in enumerate(calls):
             plan.add(load_cases(step, number, own), solver=number)
@@ -263,14 +270,12 @@ class ByResponses:
 
     def _provisional(self, step: Step, checks: Checks) -> Estimate:
         """What the user gets if a limit ends the run here, before the checks are passed."""
-        self.study.notes["search"] = (
-            "Hidden failure modes: the calls made would find a mode of the solver that is worth "
-            f"{100 * self._least_share(step):.0f} % of this probability, "
-            f"{min(int(100 * (1 - checks.search.missed)), 99)} times in 100."
-        )
-        estimate, hidden = step.estimate, checks.search.unexplained(step.shift)
-        variance = UNCHECKED**2 * estimate.surrogate_variance
-        return replace(estimate, surrogate_variance=variance, above=estimate.above + hidden)
+        worth = f"that is worth {100 * self._least_share(step):.0f} % of this probability"
+        self.study.notes["search"] = checks.search.account(worth)
+        estimate, hidden = unchecked(step.estimate), checks.search.unexplained(step.shift)
+        # The border of a jump that few calls have met can claim failures that are not there.
+        unsure = 0.0 if step.belief.surrogate.is_smooth else estimate.probability
+        return replace(estimate, below=unsure, above=estimate.above + hidden)
 
     def _conclude(self, step: Step, checks: Checks) -> MaySteps:
         target, measured = self.study.settings.target, step.estimate.surrogate_variation

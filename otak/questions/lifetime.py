@@ -1,9 +1,11 @@
 """A service life, from the responses of the event's solver."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from otak._types import Array
 from otak.core.checks import Checks
 from otak.core.evidence import Evidence
 from otak.core.lifetime import FLOOR, Lifetime, with_errors
@@ -30,6 +32,12 @@ class LifetimeByResponses(ByResponses):
         ages, renewed = np.array(settings["Ages"]), np.array(settings["Renewed"])
         survived = int(np.sum(ages <= settings["SurvivedAge"]))
         return Lifetime(limit_state, evidence, self.study.rng, ages, renewed, survived)
+
+    def _audits(self, step: Step, checks: Checks) -> Iterator[Array]:
+        problem, ages = self.study.problem, np.array(self.study.settings["Ages"])
+        assert problem.sweep is not None
+        yield from super()._audits(step, checks)
+        yield from checks.gaps(problem.sweep.axis(problem.space), problem.sweep.places(ages))
 
     def _provisional(self, step: Step, checks: Checks) -> Estimate:
         estimate = super()._provisional(step, checks)

@@ -25,7 +25,7 @@ class Solver:
     """That of the failure event has the `number` 0. `cases` are the limit states that read it."""
 
     def __init__(self, study: Study, number: int, cases: Sequence[LimitState]) -> None:
-        self._study, self._number, self.cases = study, number, cases
+        self._study, self.cases = study, cases
         self._other = study.other_solvers[number] if number else None
         self.ledger = self._other.ledger if self._other else study.ledger
         self._left_out: set[bytes] = set()
@@ -92,6 +92,12 @@ class Solver:
             return self._is_of_evidence(point) or not self._study.avoided(u)[0]
 
         return list(islice(filter(is_new, points), max(count, 0)))
+
+    def call_at(self, point: Point) -> Calls:
+        """The one call that was made there, if any."""
+        x, problem = self._sent([point])[0], point[0].problem
+        found = (self.ledger.find(Order(model, x)) for model in range(len(problem.models)))
+        return Calls.of(problem, filter(None, found))
 
     def _is_of_evidence(self, point: Point) -> bool:
         return any(point[0] is case for case in self.cases[0 if self._other else 1 :])

@@ -10,15 +10,16 @@ import openturns as ot
 from scipy.special import ndtr
 
 from otak._types import Array
+from otak.checks.check import MODE_THAT_MATTERS
 from otak.core.calls import Calls
 from otak.core.checks import Checks, fixed_inputs
 from otak.core.evidence import Evidence
 from otak.core.fits import Fits, spread
 from otak.core.limit_state import LimitState
 from otak.core.probability import Probability, Step
-from otak.inference.calibration import NOTHING, UNCHECKED
+from otak.inference.calibration import NOTHING
 from otak.inference.estimate import Estimate
-from otak.inference.estimator import least_error
+from otak.inference.estimator import least_error, unchecked
 from otak.inference.settings import USUAL_TARGET
 from otak.problem.events import read_law
 from otak.problem.evidence import Fact
@@ -29,7 +30,6 @@ from otak.surrogates.threads import serial_blas
 
 _SAMPLING = 0.015  # a coefficient of variation: half of what is allowed for the surrogate
 _FEWEST_CALLS = 4  # with fewer, no call can be held back to find where the responses matter
-_SEARCHED = 0.1  # of the probability: a mode of that size sets how far out the calls are judged
 
 
 def checked_space(record: Record, law: Any) -> StandardSpace:
@@ -89,9 +89,8 @@ def weighed(record: Record, space: StandardSpace, facts: Sequence[Fact]) -> Esti
         if not question.odds or is_partial or _is_unseen(fixed_inputs(failure), calls.inputs):
             return replace(estimate, below=1.0, above=1.0)
         hidden = _hidden(record, step, calls, fits, rng)
-    least = (least_error(USUAL_TARGET) * estimate.scale) ** 2
-    variance = max(UNCHECKED**2 * estimate.surrogate_variance, least)
-    return replace(estimate, surrogate_variance=variance, above=estimate.above + hidden + NOTHING)
+    estimate = unchecked(estimate, least_error(USUAL_TARGET))
+    return replace(estimate, above=estimate.above + hidden + NOTHING)
 
 
 def _is_unseen(fixed: Array, called: Array) -> bool:
@@ -103,7 +102,8 @@ def _hidden(
     record: Record, step: Step, calls: Calls, fits: Fits, rng: np.random.Generator
 ) -> float:
     """The probability of a mode that no call rules out, and of a region where calls fail."""
-    checks = Checks(step, calls, fits.learner.labels, fits.scores, step.index(_SEARCHED), rng)
+    beta = step.index(MODE_THAT_MATTERS)
+    checks = Checks(step, calls, fits.learner.labels, fits.scores, beta, rng)
     tests = set(record.context.get("tests", ()))
     failed = [c.x for i, c in enumerate(record.calls) if c.failed and i not in tests]
     places = fits.scores.whitened(fits.scores(np.reshape(failed, (-1, calls.inputs.shape[1]))))
