@@ -1,12 +1,13 @@
 """Several events on the responses of one solver: the nodes of a curve, a design's constraints."""
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from otak._types import Array
 from otak.checks.agreement import contradicted
 from otak.checks.check import Claim
 from otak.core.calls import Calls
@@ -16,12 +17,12 @@ from otak.core.probability import Step
 from otak.core.scores import Scores
 from otak.core.surrogate import Surrogate
 from otak.inference.estimate import Estimate, Stop
-from otak.inference.estimator import with_allowance
+from otak.inference.estimator import unchecked, with_allowance
 from otak.inference.request import Request
 from otak.inference.study import Study
 from otak.questions import surprise
 from otak.questions.by_responses import ByResponses, suits
-from otak.questions.floor import UNDER_FLOOR, bounded, is_under, unchecked
+from otak.questions.floor import UNDER_FLOOR, bounded, is_under
 from otak.questions.round import Round
 
 ROUGH = 0.3
@@ -44,7 +45,9 @@ class MemberByResponses(ByResponses):
     last: Step
 
     def __init__(self, family: "FamilyByResponses", limit_state: LimitState, floor: float) -> None:
-        super().__init__(family.study)
+        # Only the family makes a result, and so only it takes the time to copy the formulas.
+        self.study, self._facts = family.study, family._facts
+        self._audited = self._tested = 0
         self.question = self._question(limit_state, family.question.evidence)
         self.family, self.floor, self._is_last_resort = family, floor, True
         self.estimate = Estimate.unknown()
@@ -128,8 +131,8 @@ class MemberByResponses(ByResponses):
     def _least_share(self, step: Step) -> float:
         return 1 / UNDER_FLOOR if self.is_decided else super()._least_share(step)
 
-    def _audits(self, step: Step) -> int:
-        return 0 if self.is_decided else super()._audits(step)
+    def _audits(self, step: Step, checks: Checks) -> Iterator[Array]:
+        return iter(()) if self.is_decided else super()._audits(step, checks)
 
     def _round(self, calls: Calls) -> Round:
         return self.family.round

@@ -2,15 +2,11 @@
 
 from dataclasses import replace
 
-from otak.inference.calibration import UNCHECKED
 from otak.inference.estimate import Estimate
+from otak.inference.estimator import unchecked
 
 UNDER_FLOOR = 3.0
 """A probability needs no accuracy this factor under its floor."""
-
-
-def unchecked(estimate: Estimate) -> Estimate:
-    return replace(estimate, surrogate_variance=UNCHECKED**2 * estimate.surrogate_variance)
 
 
 def is_under(estimate: Estimate, floor: float) -> bool:

@@ -10,14 +10,14 @@ from otak.checks.check import Claim
 from otak.checks.failed_calls import with_failed_calls
 from otak.checks.suite import Checks
 from otak.inference.estimate import Estimate, Stop
-from otak.inference.estimator import Answer, Estimator, final_estimate
+from otak.inference.estimator import Answer, Estimator, final_estimate, unchecked
 from otak.inference.learners import SystemLearner, missed_steps
 from otak.inference.request import Request, Steps
 from otak.inference.study import Study
 from otak.inference.system import SystemPosterior
 from otak.inference.uncertainty import Uncertainty
 from otak.inference.view import View
-from otak.questions.floor import UNDER_FLOOR, bounded, is_under, unchecked
+from otak.questions.floor import UNDER_FLOOR, bounded, is_under
 from otak.questions.question import Question, verdict
 
 CHECK_POINTS = 3000

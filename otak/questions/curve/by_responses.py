@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -13,19 +13,21 @@ from otak.core.limit_state import Section
 from otak.core.paths import Point
 from otak.core.probability import Step
 from otak.inference.estimate import Estimate
+from otak.inference.estimator import unchecked
 from otak.inference.request import MaySteps
 from otak.inference.study import Study
 from otak.problem.sweep import END, Slice
 from otak.questions import surprise
 from otak.questions.curve import places
 from otak.questions.family_by_responses import ROUGH, FamilyByResponses, MemberByResponses
-from otak.questions.floor import UNDER_FLOOR, unchecked
+from otak.questions.floor import UNDER_FLOOR
 from otak.questions.round import Round
 from otak.results.curve import Curve, score
 
 _SHORT_POWER = 9  # of the search between the tested nodes: it meets six flat modes in seven
 _SHORT_AUDITS = 1  # calls there: the nodes on each side have borne the surrogate out
 _STALE = 1.5  # times the calls that a node was weighed on: its estimate is then out of date
+_BLURRED = 0.08  # a coefficient of variation of sampling: any more would pass for a bend
 _NEAR_TARGET = 0.3  # in reliability index: nodes this near on each side pin a crossing down
 _FLANK = 0.1  # in reliability index: such a node is aimed that far from the target
 
@@ -48,6 +50,11 @@ class Node(MemberByResponses):
         return self.last.estimate.probability
 
     @property
+    def is_sharp(self) -> bool:
+        """Whether its sample is fine enough to show a bend. The band allows for the others."""
+        return self.last.estimate.sampling_variance <= (_BLURRED * self.last.estimate.scale) ** 2
+
+    @property
     def is_decided(self) -> bool:
         if not self.family.target:
             return super().is_decided
@@ -63,9 +70,9 @@ class Node(MemberByResponses):
             return 0
         return min(self.study.settings["ChallengesNumber"], _SHORT_POWER)
 
-    def _audits(self, step: Step) -> int:
-        most = super()._audits(step)
-        return most if self.is_tested else min(most, _SHORT_AUDITS)
+    def _audits(self, step: Step, checks: Checks) -> Iterator[Array]:
+        most = None if self.is_tested else max(_SHORT_AUDITS - self._audited, 0)
+        return islice(super()._audits(step, checks), most)
 
 
 class CurveByResponses(FamilyByResponses):
@@ -152,6 +159,7 @@ class CurveByResponses(FamilyByResponses):
     def _lacking(self, nodes: list[Node], thorough: bool) -> Iterator[float]:
         """Estimates on different surrogates would show false bends, unless it is `thorough`."""
         curve = Curve([node.place for node in nodes], [node.last.estimate for node in nodes])
+        accuracy = self.study.settings.target
         for (a, b), slack in zip(pairwise(nodes), curve.slack, strict=True):
             ends, gaps = (a.place, b.place), np.array([self._gap(a), self._gap(b)])
             is_wanted = gaps.max() > 0 and (gaps.min() <= 0 or not self.target)
@@ -162,7 +170,7 @@ class CurveByResponses(FamilyByResponses):
                 yield places.place_of(_FLANK * np.sign(max(gaps, key=abs)), ends, gaps)
             elif not self.target and (a.is_decided or b.is_decided):
                 yield places.past_floor(self.floor, ends, scores)
-            elif thorough and places.is_bent(scores, slack, self.study.settings.target):
+            elif thorough and a.is_sharp and b.is_sharp and places.is_bent(scores, slack, accuracy):
                 yield (a.place + b.place) / 2
 
     def _add_own_calls(self, plan: Round) -> None:

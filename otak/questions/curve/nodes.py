@@ -8,12 +8,11 @@ import numpy as np
 from otak.checks.challenges import Challenges
 from otak.checks.check import Claim
 from otak.inference.estimate import Estimate, Stop
-from otak.inference.estimator import Answer
+from otak.inference.estimator import Answer, unchecked
 from otak.inference.request import MaySteps, Request, Steps, until
 from otak.problem.sweep import Slice
 from otak.questions.curve.family import NEAR, CurveFit
 from otak.questions.curve.places import LIKELY
-from otak.questions.floor import unchecked
 from otak.questions.member import CHECK_POINTS, Member
 from otak.questions.question import converge
 from otak.results.curve import score
