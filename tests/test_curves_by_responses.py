@@ -78,6 +78,7 @@ def test_a_curve_and_then_a_proof_load_on_its_journal(tmp_path):
     assert "Some graphs cannot" not in text
 
 
+@pytest.mark.slow
 def test_a_measurement_moves_the_value_that_meets_a_target():
     """The model is a plain one, and the reading has the load at its Dirac."""
     model = ot.SymbolicFunction(NAMES, ["R - load * S"])

@@ -148,3 +148,20 @@ def test_evidence_with_no_clear_meaning_is_refused():
     with pytest.raises(RuntimeError, match="add it afterwards"):
         algorithm.addConstraint(girder.proof(2.1), 0.1)
     assert len(algorithm.getEvidence()) == 1 and not girder.points
+
+
+@pytest.mark.slow
+def test_a_margin_that_mixes_units_gives_no_false_optimum():
+    def after(R, stress):
+        return np.minimum(1e8 * (R - stress), 9.0 - stress)
+
+    girder = Girder()
+    proof = girder.proof(2.2)
+    girder.margin = otak.ComposedModel(girder.solver, NAMES, after=after)
+    (algorithm := girder.design(MaximumCallsNumber=25)).addEvidence(proof)
+    algorithm.run()
+    result = algorithm.getResult()
+    is_best = result.getOptimalValue() == pytest.approx(least_cost(1e-4, R > 2.2), rel=0.005)
+    assert is_best or not result.getHasConverged()
+    _, low, high = result.getConstraintProbabilities(0.9999)[0]
+    assert low <= probability(result.getOptimalPoint()[0], R > 2.2) <= high

@@ -31,6 +31,7 @@ from otak.questions.family_by_responses import ROUGH, FamilyByResponses, MemberB
 from otak.questions.round import Round
 from otak.questions.solvers import Solver
 
+_MOST_CROWDED = 5  # steps in a row: an early surrogate may have a plateau that the model lacks
 _CROWDED = Stop(
     False,
     "The design meets every target, but may not be the best, as a margin is no guide to the sizes. "
@@ -77,6 +78,7 @@ class DesignByResponses(FamilyByResponses):
         self.rivals: list[Point] = []
         """The calls that would rule a cheaper design out."""
         self._evidence, self._rounds = Integral(study.rng), 0
+        self._crowded_steps = 0
         self._law: UpdatedLaw | None = None
 
     def section(self, index: int | None = None, shares: Array | None = None) -> Section:
@@ -100,7 +102,8 @@ class DesignByResponses(FamilyByResponses):
     def step(self, calls: Sequence[Calls], thorough: bool) -> Step | None:
         """The method for a margin finds the pieces of one that is crowded, and scales each."""
         step = super().step(calls, thorough)
-        return None if self._is_crowded and not self._is_last_resort else step
+        self._crowded_steps = self._crowded_steps + 1 if self._is_crowded else 0
+        return step if self._is_last_resort or self._crowded_steps < _MOST_CROWDED else None
 
     @property
     def _is_crowded(self) -> bool:
@@ -175,7 +178,7 @@ class DesignByResponses(FamilyByResponses):
         if goes_on and self._rounds < MOST_ROUNDS:
             return (yield from self._learn())
         if stop.converged and self._is_crowded:
-            return _CROWDED
+            return _CROWDED if self._is_last_resort else None
         return surprise.judged(stop, self.question.odds) if stop.converged else stop
 
     def _finished(self) -> Generator[Request, None, list[Stop]]:
