@@ -105,6 +105,9 @@ class AdaptiveAlgorithm(SurrogateOption, Algorithm):
         return min(fewer, usual) if study.uses_gradient_or_coarse else usual
 
     def _first_calls(self, study: Study, size: int) -> Array:
+        """Their last round is filled up, unless the user has set their number."""
+        if "InitialDesignSize" not in study.settings.given:
+            size += -size % study.batch_size
         return shell_design(size, study.dimension, study.rng)
 
     def _answer(self, study: Study) -> Steps:

@@ -61,6 +61,12 @@ def _calls_into(algorithm: Any, journal: Path) -> int:
     return algorithm.getResult().getCallsNumber()
 
 
+def _rounds(result: Any, earlier: int, block: int) -> int:
+    """A step that makes more calls than a block holds takes several."""
+    totals = np.append(np.array(result.getHistory())[:, 0], [earlier, result.getCallsNumber()])
+    return int(np.ceil(np.diff(np.unique(totals[totals >= earlier])) / block).sum())
+
+
 def _run(job: Job, reference: float | None, target: float | None, block: int) -> Run:
     (family, row, seed), case = job, None
     ot.Log.Show(ot.Log.NONE)
@@ -107,7 +113,7 @@ def _run(job: Job, reference: float | None, target: float | None, block: int) ->
         "name": case.name if case else row,
         "reference": case and case.probability,
         "calls": result.getCallsNumber() - earlier,
-        "rounds": len(set(np.array(result.getHistory())[:, 0])),
+        "rounds": _rounds(result, earlier, block),
         "converged": bool(result.getHasConverged()),
         "ratio": float(ratio),
         "covered": bool(covered),

@@ -19,6 +19,7 @@ _MOST_CALLS = 40  # of the audit: its misses have then widened the surrogate's v
 _CALLS_PER_PASS = 30
 _MOST_PASSES = 6  # it need never predict more test calls than this
 _LEAST_PASSES = 2  # where most of a claim is false, so many calls will show it
+_SPARE_CALLS = 2  # they make up for one miss
 _DRAWS_PER_CALL = 4  # of which the farthest from the earlier calls is taken
 _HARMLESS = 0.01  # of the failures' mean depth: such an error moves the probability by about 1 %
 _CANDIDATES = 40  # a test call is chosen from so many points
@@ -67,6 +68,14 @@ class _Forecasts(Check):
                 self._passed = max(self._passed + (1 if forecast.holds(claim.view) else -1), 0)
         return len(self._forecasts)
 
+    def _wanted(self, claim: Claim, failures: Population, room: int) -> int:
+        """How many calls to make now. Spare workers make more, or each miss would cost a round."""
+        running = self._open(claim, failures)
+        lacking = _passes(claim) - self._passed - running
+        if lacking > 0 and not claim.view.study.is_serial:
+            lacking = max(lacking, min(lacking + _SPARE_CALLS, room // 2))
+        return min(room, lacking)
+
     def _components(self, claim: Claim, points: Array) -> Array:
         return claim.system.deciding(points)
 
@@ -95,8 +104,8 @@ class ClaimedFailures(_Forecasts):
     def propose(self, claim: Claim, count: int) -> Request:
         if not (failures := claim.estimate.failures):
             return Request()
-        needed, running = _passes(claim), self._open(claim, failures)
-        if (count := min(count, needed - self._passed - running)) <= 0:
+        count = self._wanted(claim, failures, count)
+        if count <= 0:
             return Request()
         points = failures.resample(_DRAWS_PER_CALL * count, claim.view.rng)
         request = self._request(claim, failures, points, count)
@@ -130,8 +139,8 @@ class Audit(_Forecasts):
     def propose(self, claim: Claim, count: int) -> Request:
         if not (failures := claim.estimate.failures):
             return Request()
-        needed, running = _passes(claim), self._open(claim, failures)
-        if (count := min(count, needed - self._passed - running)) <= 0 or self._made >= _MOST_CALLS:
+        count = self._wanted(claim, failures, count)
+        if count <= 0 or self._made >= _MOST_CALLS:
             return Request()
         points = border(failures, claim.system.margin, claim.view.rng)
         return self._request(claim, failures, points, count)

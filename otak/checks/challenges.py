@@ -101,10 +101,13 @@ class Challenges(Check):
                     self._closed_at[c, wanted, beta // 1] = left
             # Where all the outputs are given apart, none hides the slopes of another's band.
             seeks_bands = bands and wanted and not view.problem.components[c].envelope
-            if seeks_bands and len(known) and not len(found):
+            has_room = not len(found) or (len(found) < count and not view.study.is_serial)
+            if seeks_bands and len(known) and has_room:
                 targets = _hidden(claim, known, beta, fresh=True).as_bands(view.rng)
                 worth = (_BAND_WORTH / wanted) ** 2
-                found = self._aim(claim, c, targets, safe, targets.beta, count, 1.0, worth)
+                safe, room = np.vstack([safe, found]), count - len(found)
+                more = self._aim(claim, c, targets, safe, targets.beta, room, 1.0, worth)
+                found = np.vstack([found, more])
             self.foreseen.update({u.tobytes(): _foreseen(claim, c, u) for u in found})
             self.asked += [(c, point) for point in found]
             self._between[c] += len(found) if len(known) else 0
@@ -141,7 +144,7 @@ class Challenges(Check):
         usable = (chances > 0.5) & view.is_new(u, component)
         for point in lost:
             usable &= np.linalg.norm(u - point, axis=1) > _CLEAR_OF_LOST
-        return targets.best(u, chances * usable, count, excess, worth)
+        return targets.best(u, chances * usable, count, excess, worth, not view.study.is_serial)
 
     def _tries(self, component: int, beta: float) -> int:
         """Between many known modes, each challenge rules out very little, so those all count."""

@@ -28,6 +28,7 @@ _SHORT_OF_MODE = (0.3, 0.8)  # of a known mode's distance, beyond which a candid
 _GENTLE = 0.7  # of the push, for a model whose known modes bend round to the extreme points
 _CURVED = 0.7  # this share of the oblique modes is curved
 _MOST_BEND = 0.15  # it gives a radius of curvature of 3.3 at the least
+_SPARE_WORTH = 0.1  # of what a call must otherwise refute, if its worker would stand idle
 _JUST_BEYOND = 0.2  # beta: one normal at a time, for the gaps between modes in few inputs
 # A band starts within these standard deviations of the reliability index.
 _BAND_STARTS = (-1.2, 0.0)
@@ -114,18 +115,30 @@ class HiddenModes:
         return np.vstack([u, _GENTLE * u, (self.beta + _JUST_BEYOND) * aimed])
 
     def best(
-        self, candidates: Array, chances: Array, count: int, excess: float, worth: float
+        self,
+        candidates: Array,
+        chances: Array,
+        count: int,
+        excess: float,
+        worth: float,
+        has_spare: bool = False,
     ) -> Array:
         """Those that refute the most odds, by their `chances` of being safe.
 
         They end once they have refuted the `excess`, or with one that refutes less than `worth`.
+        If a round `has_spare` workers, half of them go on: each fit opens a few modes again, which
+        would take a round of their own.
         """
         inside, odds = self._hold(candidates), self.odds
         chosen: list[int] = []
-        while len(chosen) < count and excess > 0:
+        while len(chosen) < count:
             gains = inside @ odds
             row = int(np.argmax(chances * gains))
-            if not chances[row] or gains[row] < worth:
+            if has_spare and chosen and (excess <= 0 or gains[row] < worth):
+                count, excess, worth = (count + len(chosen)) // 2, 1.0, _SPARE_WORTH * worth
+                has_spare = False
+                continue
+            if excess <= 0 or not chances[row] or gains[row] < worth:
                 break
             chosen.append(row)
             odds, excess = odds * ~inside[row], excess - gains[row]

@@ -23,12 +23,14 @@ from otak.surrogates.posterior import Posterior
 from otak.surrogates.schedule import check_stride
 
 _SEARCH_DUE = 0.12  # a coefficient of variation: a mode that is found later wastes more work
+_SHARING_DUE = 0.6  # the same, for half a round of many workers: its last calls teach little
+_LEAST_HALF_ROUND = 4  # calls: smaller rounds lose little by learning alone
 _AUDIT_DUE = 1.3  # times the target: from here on, the audit's calls also finish the learning
 _RECENT_STEPS = 8  # over which the drift of a provisional estimate is taken
 
 
 def searches(view: View) -> list[Check]:
-    """The checks that look for a missed mode. Each waits until those before it are passed."""
+    """The checks that look for a missed mode. Each takes the room that those before it leave."""
     challenges = Challenges(view)
     modes = [Visits(), Traces(challenges), challenges, Levels(challenges), Pockets(), Descent()]
     return [*modes, Loudness()]
@@ -59,7 +61,8 @@ class Checks:
         is_grouped = self._grouped and study.is_serial
         most = check_stride(len(study.ledger.calls)) if is_grouped else count
         for check in self._searches if self.active else ():
-            request = request or check.propose(claim, most)
+            if len(request.u) < count and not request.wait:
+                request += check.propose(claim, most - len(request.u))
         for check in self._audits if self.active and audit else ():
             if len(request.u) < count:
                 request += check.propose(claim, most - len(request.u))
@@ -74,7 +77,9 @@ class Checks:
         """The part of `propose` that is worth making while the surrogate is still learning."""
         variation, target = claim.estimate.surrogate_variation, self._study.settings.target
         if not self.is_due(claim.estimate):
-            return Request()
+            count = (count or self._study.batch_size) // 2
+            if count < _LEAST_HALF_ROUND or not variation < _SHARING_DUE:
+                return Request()
         return replace(self.propose(claim, count, variation < _AUDIT_DUE * target), wait=False)
 
     def reopen(self) -> None:

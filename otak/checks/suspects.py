@@ -26,7 +26,7 @@ _CHANCE = 1e-5  # that a smooth model has so lone a call; true ones are rougher 
 _MATERIAL = 0.3  # of the median margin: a smaller error costs a few calls, and misleads nobody
 _AGREES = 0.25  # of a lone call's error: a neighbour that is nearer to its value confirms it
 _NEAR = 0.05  # standard deviations, within which a call counts as such a neighbour
-_GRACE = 2  # later calls, which often bear a surprise out at no extra cost
+_GRACE = 2  # later rounds, which often bear a surprise out at no extra cost
 _MOST_JUDGED = 600  # the latest calls
 _LEAST_REPEATS = 2  # an output is only named if it repeats so often
 _STALE_VALUES = 3  # so many values must repeat to spoil a run
@@ -49,7 +49,7 @@ def with_lone_calls_questioned(study: Study, learn: Callable[[], Steps]) -> Step
             # A method that asks for calls has reported on those before, in case the budget ends.
             if len(request.u) and is_due(len(study.ledger.calls), study.questioned_at):
                 study.questioned_at = len(study.ledger.calls)
-                yield from _questions(study, _GRACE)
+                yield from _questions(study, _GRACE * study.batch_size)
             if len(study.suspects()) == known:
                 yield request
         study.bookmark = None

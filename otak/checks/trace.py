@@ -43,6 +43,7 @@ class Traces(Check):
         hints = [(owner, point, None) for owner, point, _ in self._traced.values()]
         for owner, surrogate in enumerate(claim.system.surrogates):
             hints += [(owner, point, piece) for point, piece in surrogate.mode_hints()]
+        planned = Request()
         for owner, point, piece in [*hints, *((*hint, None) for hint in self._challenges.asked)]:
             if (key := point.tobytes()) in self._done or self._tests >= _MOST_TESTS:
                 continue
@@ -53,9 +54,10 @@ class Traces(Check):
                 request = self._hinted(claim, owner, point, piece)
             elif not self._is_explained(claim, component, point, piece is not None):
                 request = self._probe(claim, component, point)
-            if request:
-                return request
-        return Request()
+            planned += request
+            if len(planned.u) >= (1 if claim.view.study.is_serial else count):
+                break
+        return planned
 
     def _hinted(
         self, claim: Claim, component: int, point: Array, piece: Posterior | None
