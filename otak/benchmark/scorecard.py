@@ -33,6 +33,7 @@ from otak.benchmark.splits import split
 from otak.benchmark.suites.adaptive import literature
 from otak.benchmark.traps import TRAPS, Trial
 
+_MOST_ROUNDS = 30  # the budget of a run on many workers
 _MOST_CALLS = 250  # this is the budget of a run
 _MOST_LONG_CALLS = 400  # curves and noisy models need more
 _WRONG = 0.25  # a converged run that is off by this share is a confident wrong answer
@@ -86,7 +87,8 @@ def _run(job: Job, reference: float | None, target: float | None, block: int) ->
     ot.RandomGenerator.SetSeed(seed)
     trial, start = Trial.of(case) if case else TRAPS[row](), time.process_time()
     is_long = family == "noisy" or isinstance(trial.algorithm, otak.AdaptiveFragility)
-    trial.algorithm.setMaximumCallsNumber(_MOST_LONG_CALLS if is_long else _MOST_CALLS)
+    budget = _MOST_LONG_CALLS if is_long else _MOST_CALLS
+    trial.algorithm.setMaximumCallsNumber(max(budget, _MOST_ROUNDS * block))
     if block > 1:
         trial.algorithm.setBlockSize(block)
     if target:

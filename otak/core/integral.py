@@ -18,19 +18,22 @@ _FINAL_BLOCK = 20_000  # points: fewer would misjudge their own error
 
 
 class Integral:
-    """Each importance sample is aimed by the last."""
+    """Each importance sample is aimed by the last.
+
+    A question that has several `domains` seeks the modes of each less often, as they are alike.
+    """
 
     domain: Domain
 
-    def __init__(self, rng: np.random.Generator) -> None:
-        self._rng, self._age = rng, 0
+    def __init__(self, rng: np.random.Generator, domains: int = 1) -> None:
+        self._rng, self._age, self._longest_age = rng, 0, _FRESH_EVERY * domains
         self._modes: density.Modes | None = None
         self._last: Population | None = None
 
     def weigh(self, domain: Domain, thorough: bool, has_moved: bool = False) -> Sample:
         self._age += 1
         is_like = self._last and self.domain.fields == domain.fields
-        if thorough or has_moved or not is_like or self._age >= _FRESH_EVERY:
+        if thorough or has_moved or not is_like or self._age >= self._longest_age:
             self._modes, self._age = domain.modes(self._rng), 0
         self.domain = domain
         self.start_again()

@@ -66,7 +66,7 @@ class Probability:
         domains: int = 1,
     ) -> None:
         self.limit_state, self.evidence, self._rng = limit_state, evidence, rng
-        self._integrals = [Integral(rng) for _ in range(domains)]
+        self._integrals = [Integral(rng, domains) for _ in range(domains)]
         self._evidence = Integral(rng) if evidence.facts else None
 
     def weigh(

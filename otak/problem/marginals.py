@@ -120,7 +120,9 @@ class Continuous:
         for upper in (False, True):
             side = (z > 0) == upper
             if side.any():
-                tail = ot.Point(np.maximum(ndtr(-np.abs(z[side])), least))
+                tail = np.maximum(
+                    ndtr(-np.abs(z[side])), least
+                ).tolist()  # far quicker than an array
                 x[side] = np.ravel(self.law.computeQuantile(tail, upper))
         return x
 

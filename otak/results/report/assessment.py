@@ -46,6 +46,18 @@ def _prior(result: Updated) -> list[str]:
     return [" ".join(words)]
 
 
+def _end_of_life(age: float, earliest: float, latest: float) -> str:
+    if math.isinf(earliest):
+        return "The hazard rate stays under the target in every period, with its 95 % interval."
+    if math.isinf(age):
+        return f"The hazard rate stays under the target, but may pass it from age {earliest:g} on."
+    last = f"{latest:g}" if math.isfinite(latest) else "past the last period"
+    return (
+        f"The hazard rate first passes the target at age {age:g}. The 95 % interval of that age "
+        f"runs from {earliest:g} to {last}."
+    )
+
+
 def life(result: LifetimeResult, target: float | None) -> Section:
     record, title = result._record, "Service life"
     try:
@@ -58,13 +70,9 @@ def life(result: LifetimeResult, target: float | None) -> Section:
         "last. The hazard rate is the probability of failing in a period, given survival so far."
     ]
     if target is not None:
-        ages = [f"{a:g}" if math.isfinite(a) else "none" for a in result.computeLifetime(target)]
-        parts.append(
-            "The first age whose hazard rate passes the target is {}; its 95 % bounds are {} and "
-            "{}.".format(*ages)
-        )
+        parts.append(_end_of_life(*result.computeLifetime(target)))
     to_come = np.flatnonzero(result._is_to_come)
-    shown = np.unique(np.quantile(to_come, np.linspace(0, 1, _MOST_PERIODS), method="lower"))
+    shown = np.union1d(to_come[:: math.ceil(len(to_come) / _MOST_PERIODS)], to_come[-1:])
     rows = [[f"{result._ages[row]:.6g}", *(f"{p:.3g}" for p in tables[row])] for row in shown]
     bounds = "lower (95 %)", "upper (95 %)"
     parts.append(Table(rows, (result._name, "failed by then", *bounds, "hazard rate", *bounds), 1))
