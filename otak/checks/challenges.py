@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from otak._types import Array
-from otak.checks.check import MODE_THAT_MATTERS, Check, Claim, Forecast
+from otak.checks.check import Check, Claim, Forecast
 from otak.checks.half_spaces import PUSH, HiddenModes
 from otak.checks.pockets import is_remote
+from otak.inference.calibration import MODE_THAT_MATTERS
 from otak.inference.request import Request
 from otak.inference.view import View
 from otak.problem.problem import Problem

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from otak._types import Array
-from otak.inference.calibration import reliability_index
+from otak.inference.calibration import MODE_THAT_MATTERS, reliability_index
 from otak.inference.estimate import Estimate
 from otak.inference.request import Request
 from otak.inference.settings import USUAL_TARGET
@@ -17,8 +17,6 @@ from otak.inference.system import SystemPosterior
 from otak.inference.view import View
 from otak.sampling.clusters import FEW_INPUTS, clusters
 
-MODE_THAT_MATTERS = 0.1
-"""A hidden failure mode is searched for down to this share of the probability at least."""
 MODE_POINTS = 600
 """The failing points that are sorted into modes."""
 

@@ -9,8 +9,9 @@ from scipy.special import ndtr, ndtri
 
 from otak._types import Array
 from otak.checks.challenges import MISSED, OUTWARD_INDICES, PREDICTED, Challenges, safe_calls
-from otak.checks.check import MODE_THAT_MATTERS, Check, Claim
+from otak.checks.check import Check, Claim
 from otak.checks.half_spaces import PUSH, HiddenModes
+from otak.inference.calibration import MODE_THAT_MATTERS
 from otak.inference.request import Request
 from otak.problem.levels import MOST_LEVELS, DiscreteInput, discrete_inputs
 

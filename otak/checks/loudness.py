@@ -3,7 +3,8 @@
 import numpy as np
 
 from otak._types import Array
-from otak.checks.check import MODE_THAT_MATTERS, Check, Claim
+from otak.checks.check import Check, Claim
+from otak.inference.calibration import MODE_THAT_MATTERS
 from otak.inference.request import Request
 from otak.inference.system import SystemPosterior
 from otak.sampling.particles import descend_particles

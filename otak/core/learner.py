@@ -18,6 +18,9 @@ _SURPRISE = 3.0  # standard deviations, for a call to join a mechanism; half as 
 _REACH = 2.0  # standard deviations of a border, within which a call may lie inside it
 _ALIGNED = 0.7  # the cosine between the errors of two calls that may show one mechanism
 _MOST_MECHANISMS = 4  # with more, the responses are just rough
+# Of the calls. A true border has calls on both its sides; with more, the ordinary fit is at fault,
+# and would never get the calls that mend it.
+_MOST_IN_MECHANISMS = 2 / 3
 _REPLAYS = 25  # fits, with which earlier calls are gone through
 ORDINARY = -1
 """The label of a call that lies in no mechanism."""
@@ -93,6 +96,9 @@ class Learner:
     def _review(self, ordinary: Surrogate, calls: Calls) -> bool:
         """Sort the calls again on this fit; say whether any has moved."""
         before = self.labels.copy()
+        if np.mean(before != ORDINARY) > _MOST_IN_MECHANISMS:
+            self.labels[:] = ORDINARY
+            return True
         if len(rows := np.flatnonzero(before != ORDINARY)):
             foreseen, deviations = ordinary.forecasts(own := calls.only(rows))
             # A wide forecast must not excuse a call, or the fit would take in a hinge by degrees.

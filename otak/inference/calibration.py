@@ -16,6 +16,8 @@ from otak.surrogates.wrappers import Calibrated
 
 NOTHING = 1e-14
 """The least probability that is ever claimed."""
+MODE_THAT_MATTERS = 0.1
+"""A hidden failure mode is searched for down to this share of the probability at least."""
 UNCHECKED = 2.0
 """A surrogate that is still learning understates its error by about this factor."""
 

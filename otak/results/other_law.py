@@ -10,14 +10,13 @@ import openturns as ot
 from scipy.special import ndtr
 
 from otak._types import Array
-from otak.checks.check import MODE_THAT_MATTERS
 from otak.core.calls import Calls
 from otak.core.checks import Checks, fixed_inputs
 from otak.core.evidence import Evidence
 from otak.core.fits import Fits, spread
 from otak.core.limit_state import LimitState
 from otak.core.probability import Probability, Step
-from otak.inference.calibration import NOTHING
+from otak.inference.calibration import MODE_THAT_MATTERS, NOTHING
 from otak.inference.estimate import Estimate
 from otak.inference.estimator import least_error, unchecked
 from otak.inference.settings import USUAL_TARGET
