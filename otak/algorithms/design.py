@@ -33,7 +33,8 @@ from otak.results.record import Record
 from otak.sampling.designs import shell_design
 from otak.surrogates.threads import serial_blas
 
-_RAREST, _LIKELIEST = 1e-12, 0.9
+_RAREST = 1e-12  # the least target: no law is sound much farther out
+_LIKELIEST = 0.9  # the largest target
 _MOST_CONSTRAINTS = 100  # each is learnt and checked on its own, so a call then takes seconds
 _FIRST_SPREAD = 1.3  # the first calls cover the bounds as a normal law of this deviation would
 _NO_CONSTRAINT = (

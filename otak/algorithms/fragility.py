@@ -26,7 +26,8 @@ from otak.results.html import html_table, problem_rows
 from otak.results.record import Record
 from otak.surrogates.threads import serial_blas
 
-_FLOOR, _RAREST = 1e-6, 1e-12
+_FLOOR = 1e-6  # the default probability down to which a curve is learnt
+_RAREST = 1e-12  # the least floor or target: no law is sound much farther out
 _FLOOR_OR_TARGET = (
     "A floor has no effect with a target probability. Set one of them; setTargetProbability(None) "
     "goes back to the whole curve."

@@ -22,7 +22,8 @@ _CLEAR_OF_ZERO = 0.05  # of its median: an input that stays above this is learnt
 _LEAST_POSITIVE = 1e-3  # of its least value so far, for the few points that sampling takes past 0
 _SAME = 1e-6  # a relative gap between two values: less is the rounding of a law
 _BESIDE = 0.01  # share of a range
-_PROBED, _CACHED = 32, 2000  # candidates whose laws are compared; laws that are kept
+_PROBED = 32  # candidates whose laws are compared
+_CACHED = 2000  # laws that are kept
 
 
 class DesignInputs:

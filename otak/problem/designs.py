@@ -15,11 +15,13 @@ from scipy.optimize import minimize
 from otak._types import Array
 
 _MOST_VARIABLES = 50  # the search takes a time that grows faster than their square
-_PER_VARIABLE, _CANDIDATES = 32, (64, 256)
+_PER_VARIABLE = 32  # candidate designs
+_CANDIDATES = (64, 256)  # the fewest and the most of them
 _OVERSHOOT = 0.08  # of the range: candidates reach past the bounds, so that some lie on them
 _MOST_REPAIRED = 32  # candidates that are moved onto the cheap constraints, if few meet them
 _MORE_DRAWN = 64  # times the candidates, if few meet them: no repair moves an integer
-_REPAIRS, _REPAIR_ITERATIONS = 4, 30  # each repair starts with the scales where the last one ended
+_REPAIRS = 4  # each starts with the scales where the last one ended
+_REPAIR_ITERATIONS = 30  # of the optimiser, in one repair
 _TOLERANCE = 1e-10  # share of a range by which a design may lie past a cheap constraint: rounding
 _PRECISION = _TOLERANCE / 100  # of a repair
 _NUDGE = 1e-7  # share of a range, for the slope of a cheap function

@@ -260,7 +260,9 @@ class ByResponses:
                 plan.add(self._of_failure(ahead), int(_SPARE_TESTING * workers), optional=True)
         worst = 0 if is_met else max(step.paths, key=lambda n: step.paths[n].variance)
         plan.add(step.paths[worst].best_calls(calls[worst].running, study.rng), solver=worst)
-        if not study.is_serial and step.possible:  # each failing point audits its mode
+        # Where only the earlier fits disagree, any new call will settle it.
+        is_stalled = not plan and not step.paths[worst].points
+        if (is_stalled or not study.is_serial) and step.possible:  # each audits its mode
             spare = plan.add(self._of_failure(step.possible.resample(workers, study.rng)))
             self._audited += spare if is_met else 0
         return plan

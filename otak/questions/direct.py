@@ -23,16 +23,19 @@ from otak.surrogates.gp.form_selection import FormSelection
 from otak.surrogates.gp.forms import WarpedProcess
 from otak.surrogates.schedule import is_due
 
-_LEAST_CALLS, _CALLS_PER_INPUT = 250, 8  # calls: by then, hard but learnable models have turned
+_LEAST_CALLS = 250  # by then, hard but learnable models have turned
+_CALLS_PER_INPUT = 8  # the same, in many inputs
 _HOPELESS = 0.5  # the error there; falling as the calls squared, it is 3 % at four times as many
 _JUDGED = 0.4  # of the calls, whose least error is judged: each piece that is found raises it anew
-_ROUND, _ROUNDS = 0.15, (60, 250)  # of the calls so far: the guide learns between two rounds
-_TUNED_ON, _FITTED_ON = 350, 1500  # calls: with more, a search or a fit would take minutes
+_ROUND = 0.15  # of the calls so far: the guide learns between two rounds
+_ROUNDS = (60, 250)  # the fewest and the most calls of a round
+_TUNED_ON = 350  # calls: with more, a search among the forms would take minutes
+_FITTED_ON = 1500  # calls: with more, so would a fit
 _LATEST = 200  # calls whose leave-one-out errors give the guide's
 _CAUTION = 1.2  # on that error: a guide that is too sure leaves rare, heavy weights
-# Calls are drawn from a pool so large that its own error is negligible, and this share of them
-# ignores the guide, which bounds their weights.
-_POOL, _POOL_PER_CALL, _DEFENSIVE = 20_000, 200, 0.05
+_POOL = 20_000  # points that calls are drawn from: the pool's own error is then negligible
+_POOL_PER_CALL = 200  # the same, for a large round
+_DEFENSIVE = 0.05  # the share of the calls that ignores the guide, which bounds their weights
 _ENOUGH_FAILURES = 3  # with fewer, the surrogate's own estimate still says more
 _TRIAL_ROUNDS = 2  # before a guide is judged against subset simulation
 _LEAST_SUBSET = 300  # calls

@@ -22,13 +22,16 @@ from otak.results.levels import Levels, history_columns, weighted_quantiles
 from otak.sampling.clusters import ClusterMixture
 from otak.sampling.population import Population
 
-_POINTS, _FINAL_POINTS = 3000, 30_000  # they give a level's probability, then its slope, to 5 %
+_POINTS = 3000  # they give a level's probability to 5 %
+_FINAL_POINTS = 30_000  # they give its slope as well
 _LEAST_BEYOND = 150  # points beyond a level: with fewer, the density must move towards it
 _MOST_MOVES = 25  # of the density: each gains a factor of ten or more
 _MOST_TRIES = 3  # to weigh a level, if the particles find a mode that the density lacked
-_ON_TARGET, _SAMPLING_SLACK = 0.2, 3.0  # of the probability sought; in standard deviations
+_ON_TARGET = 0.2  # of the probability sought: a level that comes this near is kept
+_SAMPLING_SLACK = 3.0  # standard deviations: so is one that only sampling sets apart
 _FAR_ANCHOR = 0.15  # in reliability index: the forms of surrogate are made for a limit at 0
-_FEW_TIES, _ON = 3, 0.01  # so many tied calls show an atom, within this share of the outputs' range
+_FEW_TIES = 3  # so many tied calls show an atom
+_ON = 0.01  # of the outputs' range: a level this near to the atom lies on it
 _PAD = 1e-3  # of an output that never varies: the threshold lies so far beyond it
 
 

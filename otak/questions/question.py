@@ -15,9 +15,11 @@ from otak.inference.system import SystemPosterior
 from otak.inference.view import View
 from otak.surrogates.schedule import stride
 
-# A close pair is made at this coefficient of variation, or after so many small designs if noise
-# keeps the error above it. The second figure is for a model that is said to be stochastic.
-_PAIR_DUE, _PAIR_DESIGNS, _SPARE_CALLS = 0.1, (4, 2), 3
+_PAIR_DUE = 0.1  # a coefficient of variation, at which a close pair of calls is made
+# Small designs, after which it is made even so, as noise may keep the error high: for a usual
+# model, and for one that is said to be stochastic.
+_PAIR_DESIGNS = (4, 2)
+_SPARE_CALLS = 3  # over the inputs, in such a design
 
 
 def converge(question: "Question") -> Steps:

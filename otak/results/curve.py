@@ -11,7 +11,8 @@ from scipy.special import ndtr, ndtri
 from otak._types import Array
 from otak.inference.estimate import Estimate
 
-_LEAST, _MOST = 1e-20, 1 - 1e-5  # probabilities; nothing is claimed beyond
+_LEAST = 1e-20  # a probability: nothing is claimed under it
+_MOST = 1 - 1e-5  # nor over this one
 _ONE_DEVIATION = 0.6827
 _NOISE = 2.0  # standard deviations by which a node may miss the others' line, and prove no bend
 _LOOSE = 0.02  # in reliability index: a larger error between nodes is no longer a small bend

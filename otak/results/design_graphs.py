@@ -20,7 +20,9 @@ from otak.results.record import Record
 from otak.results.updated import updated_law
 from otak.surrogates.threads import serial_blas
 
-_NODES, _ANCHORS, _POINTS = (41, 21), (9, 4), 32  # along a line, or each side of a plane; of a tail
+_NODES = (41, 21)  # of a graph's grid: along a line, or along each side of a plane
+_ANCHORS = (9, 4)  # the same, for the designs at which a tail is drawn
+_POINTS = 32  # of each such tail
 _DECADES = 3  # to either side of the targets
 _COST_LINES = 7
 

@@ -19,8 +19,10 @@ from otak.questions.member import CHECK_POINTS
 from otak.results.curve import score
 from otak.sampling.population import Population
 
-_FIRST_STEP, _SLOPE_STEP = END / 64, 0.1  # a place; in reliability index
-_ON_TARGET, _MOST_TRIES = 0.05, 4  # in reliability index; to weigh a crossing that has moved far
+_FIRST_STEP = END / 64  # a place: the search for a slope starts with this move
+_SLOPE_STEP = 0.1  # in reliability index: the change over which that slope is taken
+_ON_TARGET = 0.05  # in reliability index: a crossing this near to its target stays
+_MOST_TRIES = 4  # to weigh a crossing that has moved far
 _FLANK = 0.25  # in reliability index: nodes on each side of a crossing, which give its slope
 
 

@@ -12,10 +12,10 @@ from otak.questions.design.landscape import Landscape
 from otak.questions.design.quiet import milp
 from otak.questions.design.slopes import SlackSlopes, moves
 
-# Slacks are divided by the first, which gives them the size of the other quantities. A lack of one
-# such unit then costs the second times the whole cost: more than any design could save by it.
-_SLACK_UNIT, _PENALTY = 10.0, 30.0
-_MOST_ITERATIONS, _MOST_STARTS = 30, 4
+_SLACK_UNIT = 10.0  # slacks are divided by it, which gives them the size of the other quantities
+_PENALTY = 30.0  # times the whole cost, for a lack of one such unit: no design could save as much
+_MOST_ITERATIONS = 30  # of one descent
+_MOST_STARTS = 4  # of a descent, each from where the last one ended
 _RESCALED = 3.0  # a cost that falls by this factor was sought with too little precision
 _LEAST_SIZE = 0.05  # of the spread of the costs, for a start that is not feasible
 # SLSQP's failed line search and last iteration. If it gained nothing, it started on a kink's floor.
@@ -23,13 +23,13 @@ _STALLED = (8, 9)
 _LARGEST_CHANGE = 1e6  # in the linear programme, whose solver refuses a table of too many decades
 _PRECISIONS = (3e-5, 3e-4)  # of the cost: for the best design, and for a rival
 _ROUNDING = 0.02  # of a slack, so 2 % of the target: the optimiser stops about that near to its aim
-_WINDOW, _TRUST = 8, 0.25  # values of an integer to either side; share of a size's range
+_WINDOW = 8  # values of an integer that are all tried, to either side
+_TRUST = 0.25  # of a size's range: the longest move of one descent
 _LENIENCY = 0.1  # of each change of a slack: integers interact, so near misses are tried too
 _LEAST_GAIN = 1e-4  # of the cost: two integer designs must not take turns on rounding errors
 _MOST_TRIES = 12  # proposals in a row that prove no better
-# With sizes too, each proposal takes a descent. So few are tried, and only if they seem to cost
-# less than this share more.
-_MIXED_TRIES, _NEARLY = 2, 0.005
+_MIXED_TRIES = 2  # proposals of integers: with sizes too, each takes a descent
+_NEARLY = 0.005  # of the cost: such a proposal is dropped if it seems dearer by more
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from otak.problem.design_inputs import DesignInputs
 OPTIMISM = 2.0
 """Standard deviations: a design that needs more luck than this is not likely to be feasible."""
 
-# Of a tail: for its covariance, and for a first look at many designs.
-_FEW_POINTS, _SCREENED_POINTS = 32, 12
+_FEW_POINTS = 32  # of a tail, for its covariance
+_SCREENED_POINTS = 12  # of a tail, for a first look at many designs
 _IDLE = 0.5  # with more slack, a constraint needs no benefit of the doubt, which is slow to weigh
 _UNDEFINED = -1e3  # the slack of a design that has no law
 

@@ -23,7 +23,8 @@ _PURSUED = 0.7  # of that saving: the search itself has an error, for which this
 _SAME_START = 0.1  # share of a range
 # A stretch of cheaper designs is probed if no call lies within this distance, of a range of 4.
 _PROBED = 0.5
-_LEAST_PROBES, _MOST_PROBES = 2, 8  # and two for each variable between those
+_LEAST_PROBES = 2  # calls among the cheaper designs; each variable adds two
+_MOST_PROBES = 8  # however many variables there are
 
 
 class Rivals:

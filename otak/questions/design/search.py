@@ -13,13 +13,13 @@ from otak.problem.design_map import DesignMap
 from otak.questions.design.descent import Trial, descend, tried
 from otak.questions.design.landscape import Landscape
 
-# Shares of a range: a tail serves up to the first, and guides the next one up to the second.
-_SAME_TAIL, _NEW_TAIL = 0.03, 0.15
+_SAME_TAIL = 0.03  # of a range: a tail serves the designs that lie this near
+_NEW_TAIL = 0.15  # of a range: up to there, it still guides the next tail
 _MOST_ROUNDS = 4
-# An integer design with so little slack is weighed on a sample that is so many times larger.
-_BORDERLINE, _LARGE_SAMPLE = 0.25, 10
-# The starts of a global search, and the share of the candidates to take them from.
-_STARTS, _PROMISING = 3, 0.25
+_BORDERLINE = 0.25  # an integer design with so little slack is weighed on a larger sample
+_LARGE_SAMPLE = 10  # times the usual one
+_STARTS = 3  # of a global search
+_PROMISING = 0.25  # the share of the candidates that they are taken from
 _RESERVE = 0.7  # of the coefficient of variation: sizes aim this far under each target
 
 
