@@ -33,16 +33,21 @@ class Traces(Check):
 
     def __init__(self, challenges: Challenges) -> None:
         self._challenges, self._tests = challenges, 0
-        self._planes: list[tuple[Array, float]] = []
+        self._planes: dict[bytes, tuple[Array, float]] = {}  # by their tests
         self._probes: dict[bytes, tuple[Array, float]] = {}
         self._traced: dict[bytes, tuple[int, Array, float]] = {}
         self._done: set[bytes] = set()
+        self._half_ways: list[tuple[int, Array, Array]] = []  # each after its component and test
 
     def propose(self, claim: Claim, count: int) -> Request:
         hints: list[tuple[int, Array, Posterior | None]]
         hints = [(owner, point, None) for owner, point, _ in self._traced.values()]
         for owner, surrogate in enumerate(claim.system.surrogates):
             hints += [(owner, point, piece) for point, piece in surrogate.mode_hints()]
+        for owner, test, point in self._half_ways:  # the mode is there, and the slope has missed it
+            if claim.view.margin_at(owner, test) * claim.view.margin_at(owner, point) < 0:
+                self._planes.pop(test.tobytes(), None)
+                hints.append((owner, point, None))
         planned = Request()
         for owner, point, piece in [*hints, *((*hint, None) for hint in self._challenges.asked)]:
             if (key := point.tobytes()) in self._done or self._tests >= _MOST_TESTS:
@@ -134,7 +139,9 @@ class Traces(Check):
         test = self._test(claim, component, point, rises / np.diagonal(around - point))
         if len(test.u) and remoteness(point[None], claim.beta or OUTWARD_INDICES[-2])[0] > 1:
             # A slope from so far out may point past the mode. A call half-way shows how it turns.
-            test += Request((test.u + point) / 2, component, optional=True)
+            half_way = (test.u + point) / 2
+            self._half_ways.append((component, test.u[0], half_way[0]))
+            test += Request(half_way, component, optional=True)
         return test
 
     def _test(self, claim: Claim, component: int, point: Array, slope: Array) -> Request:
@@ -151,7 +158,7 @@ class Traces(Check):
             reach = normal @ point
             normal *= np.copysign(1, reach)
             test = _along(view, point, min(far, abs(reach)) * normal)
-            self._planes.append((normal, _IN_KNOWN_MODE * abs(reach)))
+            self._planes[test.tobytes()] = normal, _IN_KNOWN_MODE * abs(reach)
         elif np.linalg.norm(view.data(component).u - test, axis=1).min() < _TESTED:
             return Request()
         self._tests += 1
@@ -161,7 +168,8 @@ class Traces(Check):
         if claim.view.problem.is_system and claim.system.margin(point[None])[0] > 0:
             return True  # only one member of an intersection has failed
         finding, known = claim.system.surrogates[component].finding_at(point), claim.centres
-        if finding.is_explained or any(normal @ point >= reach for normal, reach in self._planes):
+        is_past_plane = any(normal @ point >= reach for normal, reach in self._planes.values())
+        if finding.is_explained or is_past_plane:
             return True
         in_known = known @ point >= _IN_KNOWN_MODE * np.sum(known**2, axis=1)
         return in_known.any() and not (is_hint and finding.only_fails)
