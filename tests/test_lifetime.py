@@ -177,7 +177,7 @@ def test_survival_must_lie_in_the_grid():
 @pytest.mark.slow
 def test_some_years_in_which_the_solver_takes_another_course_are_found():
     algorithm = life("R * (1 - 0.3 * (age > 7.5) * (age < 11.5)) - S")
-    algorithm.setMaximumCallsNumber(24)
+    algorithm.setMaximumCallsNumber(16)
     algorithm.run()
     cumulative, _ = tables(chances(np.outer(R, 1 - 0.3 * (np.abs(AGES - 9.5) < 2))))
     _, low, high = algorithm.getResult().getCumulativeProbabilities(0.999)[-1]

@@ -216,6 +216,10 @@ class ByResponses:
         """Points that test the modes that are known."""
         return islice(checks.audits(), max(_MOST_AUDITS - self._audited, 0))
 
+    def _visits(self, checks: Checks) -> Iterator[Array]:
+        """Points that are due at once, as no surrogate could foresee them."""
+        return checks.levels()
+
     def _is_noisy(self, step: Step) -> Generator[Request, None, bool]:
         """Whether two calls side by side differ in a response that holds much of the error."""
         study, solver, (case, u) = self.study, self.solvers[0], step.paths[0].points[0]
@@ -248,7 +252,7 @@ class ByResponses:
         self._tested += plan.add(tests, most, optional=True)
         audits = self._of_failure(self._audits(step, checks))
         self._audited += plan.add(audits) if is_met else 0
-        plan.add(self._of_failure(checks.levels()))
+        plan.add(self._of_failure(self._visits(checks)))
         for number, own in enumerate(calls):
             plan.add(load_cases(step, number, own), solver=number)
         if is_met and (study.wanted or not plan):  # no call is made only to keep a worker busy

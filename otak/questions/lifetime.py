@@ -33,10 +33,10 @@ class LifetimeByResponses(ByResponses):
         survived = int(np.sum(ages <= settings["SurvivedAge"]))
         return Lifetime(limit_state, evidence, self.study.rng, ages, renewed, survived)
 
-    def _audits(self, step: Step, checks: Checks) -> Iterator[Array]:
+    def _visits(self, checks: Checks) -> Iterator[Array]:
         problem, ages = self.study.problem, np.array(self.study.settings["Ages"])
         assert problem.sweep is not None
-        yield from super()._audits(step, checks)
+        yield from super()._visits(checks)
         yield from checks.gaps(problem.sweep.axis(problem.space), problem.sweep.places(ages))
 
     def _provisional(self, step: Step, checks: Checks) -> Estimate:
